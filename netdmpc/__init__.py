@@ -1,0 +1,60 @@
+"""Distributed model predictive control over ZeroMQ.
+
+The public API is the names below, `netdmpc.general` and `netdmpc.examples`.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from netdmpc._errors import InputError, RunError
+    from netdmpc._status import Status
+    from netdmpc.model._network import Network, load
+    from netdmpc.model._split import split
+    from netdmpc.mpc._controller import Controller
+    from netdmpc.mpc._result import Result
+    from netdmpc.report._run import Run, load_run
+    from netdmpc.runtime._operator import Operator
+    from netdmpc.runtime._simulate import simulate
+
+__version__ = "0.1.0"
+__all__ = [
+    "Controller",
+    "InputError",
+    "Network",
+    "Operator",
+    "Result",
+    "Run",
+    "RunError",
+    "Status",
+    "load",
+    "load_run",
+    "simulate",
+    "split",
+]
+
+# Imported on first use, so that the command line starts at once and a broker never loads numba.
+_HOMES = {
+    "Controller": "mpc._controller",
+    "InputError": "_errors",
+    "Network": "model._network",
+    "Operator": "runtime._operator",
+    "Result": "mpc._result",
+    "Run": "report._run",
+    "RunError": "_errors",
+    "Status": "_status",
+    "load": "model._network",
+    "load_run": "report._run",
+    "simulate": "runtime._simulate",
+    "split": "model._split",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'netdmpc' has no attribute {name!r}")
+    return getattr(_import_module(f"netdmpc.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,33 @@
+"""Where an input came from."""
+
+from collections.abc import Iterable
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    """The outcome of a step. Each member compares equal to its name as a string."""
+
+    SOLVED = "solved"
+    INFEASIBLE = "infeasible"
+    ITERATION_LIMIT = "iteration_limit"
+    NUMERICAL_ERROR = "numerical_error"
+    DEADLINE = "deadline"
+    # Optimal, but for a predicted state: a measurement was missing.
+    ESTIMATED = "estimated"
+    # The gateway heard nothing and played out the last plan, or had none left.
+    LAST_PLAN = "last_plan"
+    SAFE_INPUT = "safe_input"
+
+
+_WORST_FIRST = (
+    Status.NUMERICAL_ERROR,
+    Status.INFEASIBLE,
+    Status.ITERATION_LIMIT,
+    Status.DEADLINE,
+    Status.SOLVED,
+)
+
+
+def worst(outcomes: Iterable[Status]) -> Status:
+    """The outcome that speaks for several islands."""
+    return min(outcomes, key=_WORST_FIRST.index, default=Status.SOLVED)

@@ -1,0 +1,1 @@
+"""Projects: reading, checking, discretising. No solver. Private."""

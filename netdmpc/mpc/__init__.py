@@ -1,0 +1,1 @@
+"""From the model to the solver's form, and back to an input. Private."""

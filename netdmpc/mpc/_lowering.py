@@ -1,0 +1,239 @@
+"""One subsystem's MPC problem in the solver's standard form.
+
+Stage t holds u(t), x(t + 1) and d(t), in absolute values; these lead, and neighbours read them.
+A rate, a dense weight and a coupled row each add private variables and one row apiece.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from netdmpc._arrays import Floats
+from netdmpc._errors import InputError
+from netdmpc.model._discretise import terminal_weight
+from netdmpc.model._network import Project
+from netdmpc.model._parts import Coupling, Soft
+from netdmpc.model._problems import Invalid, dotted
+from netdmpc.model._scenario import Scenario
+from netdmpc.mpc._weights import split_weights
+from netdmpc.mpc._wiring import Wiring
+from netdmpc.solver._block import (
+    LOWER,
+    SOFT_LINEAR,
+    SOFT_LOWER,
+    SOFT_QUADRATIC,
+    SOFT_UPPER,
+    TARGET,
+    UPPER,
+    Block,
+)
+
+NOW, BEFORE = 0, 1
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What a subsystem outside the solve is expected to do: x for stages + 1 steps, u and d for stages."""
+
+    x: Floats
+    u: Floats
+    d: Floats
+
+
+@dataclass(frozen=True)
+class _Signals:
+    """Where a subsystem's u, x and d are among the variables of the block `source`."""
+
+    source: str
+    u: slice
+    x: slice
+    d: slice
+
+
+def stage_count(project: Project) -> int:
+    """Delay compensation puts one stage in front, whose input is already on its way."""
+    return project.horizon + project.control.delay_compensation
+
+
+class Lowering:
+    def __init__(self, project: Project, name: str, wiring: Wiring) -> None:
+        self.name, self._project = name, project
+        self._part = part = project.subsystems[name]
+        self._stages, self._delay = stage_count(project), int(project.control.delay_compensation)
+        self._weights: list[Floats] = []
+        self._entries: list[tuple[str, int, slice, slice, Floats]] = []
+        self._rhs: list[Floats] = []
+        self._mixes: list[tuple[slice, Floats, slice]] = []
+        try:
+            model = project.discrete(name, wiring.present)
+            terminal = terminal_weight(part, model)
+        except Invalid as error:
+            raise InputError(f"{project.source}: {dotted(('subsystems', name))}: {error}") from None
+
+        n, m = len(part.states), len(part.inputs)
+        self._where = {other: self._public(other, other, 0) for other in (name, *wiring.sources[name])}
+        self.u, self.x = self._variables(m), self._variables(n)
+        self._variables(len(part.disturbances), np.inf)
+        self._outside = wiring.outside[name]
+        for other in self._outside:
+            self._where[other] = place = self._public(other, name, self._count)
+            self._variables(place.d.stop - place.u.start, np.inf)
+
+        offset = part.x_op.copy()
+        for other in model.A:
+            offset -= (
+                model.A[other] @ project.subsystems[other].x_op
+                + model.B[other] @ project.subsystems[other].u_op
+            )
+        self.dynamics = self._rows(offset)
+        self._entries.append((name, NOW, self.dynamics, self.x, np.eye(n)))
+        for other in model.A:
+            at = self._where[other]
+            for lag, columns, matrix in ((BEFORE, at.x, model.A), (NOW, at.u, model.B), (NOW, at.d, model.E)):
+                self._entries.append((at.source, lag, self.dynamics, columns, -matrix[other]))
+
+        self._rate = None
+        if part.rated:
+            self._rate = self._defined_as(
+                m, [(name, NOW, self.u, np.eye(m)), (name, BEFORE, self.u, -np.eye(m))]
+            )
+            self._weigh(self._rate, part.R_du, part.R_du)
+        self._weigh(self.u, part.R, part.R)
+        self._weigh(self.x, part.Q, terminal)
+        self._couplings = [(self._couple(rows), rows) for rows in wiring.owned[name]]
+
+        weights = np.array(self._weights)
+        weights[self.u, : self._delay] = np.inf
+        self.rhs = np.concatenate(self._rhs)
+        links = {name: np.zeros((2, len(self.rhs), self._count))}
+        links |= {
+            other: np.zeros((2, len(self.rhs), self._where[other].d.stop)) for other in wiring.sources[name]
+        }
+        for source, lag, rows, columns, entry in self._entries:
+            links[source][lag, rows, columns] += entry
+        self.block = Block(weights, dict(sorted(links.items())), watched=m)
+        del self._entries, self._weights
+
+    @property
+    def _count(self) -> int:
+        return len(self._weights)
+
+    def _public(self, name: str, source: str, start: int) -> _Signals:
+        part = self._project.subsystems[name]
+        x = start + len(part.inputs)
+        d = x + len(part.states)
+        return _Signals(source, slice(start, x), slice(x, d), slice(d, d + len(part.disturbances)))
+
+    def _variables(self, count: int, weight: float = 0.0) -> slice:
+        self._weights += list(np.full((count, self._stages), weight))
+        return slice(self._count - count, self._count)
+
+    def _rows(self, rhs: Floats) -> slice:
+        start = sum(map(len, self._rhs))
+        self._rhs.append(rhs)
+        return slice(start, start + len(rhs))
+
+    def _defined_as(self, count: int, terms: list[tuple[str, int, slice, Floats]]) -> slice:
+        """New variables, tied by new rows to a sum of terms."""
+        variables, rows = self._variables(count), self._rows(np.zeros(count))
+        self._entries.append((self.name, NOW, rows, variables, np.eye(count)))
+        self._entries += [(source, lag, rows, columns, -matrix) for source, lag, columns, matrix in terms]
+        return variables
+
+    def _weigh(self, signal: slice, running: Floats, final: Floats) -> None:
+        split = split_weights(running, final)
+        parts = [(signal, split.direct)]
+        if len(split.mix):
+            mixed = self._defined_as(len(split.mix), [(self.name, NOW, signal, split.mix)])
+            self._mixes.append((mixed, split.mix, signal))
+            parts.append((mixed, split.mixed))
+        for variables, values in parts:
+            for line, (stage, last) in zip(self._weights[variables], values, strict=True):
+                line[:-1], line[-1] = stage, last
+
+    def _couple(self, rows: Coupling) -> slice:
+        where = self._where
+        lag = BEFORE if rows.u else NOW
+        terms = [(where[j].source, lag, where[j].x, matrix) for j, matrix in rows.x.items() if j in where]
+        terms += [(where[j].source, NOW, where[j].u, matrix) for j, matrix in rows.u.items() if j in where]
+        return self._defined_as(len(rows.min), terms)
+
+    def varies(self, scenario: Scenario) -> bool:
+        """Whether `fill` may give something else at the next step, with nothing set in between."""
+        signals = {**self._part.signals, **scenario.overrides.get(self.name, {})}
+        return bool(self._outside) or any(s.start + len(s.rows) - 1 > scenario.step for s in signals.values())
+
+    def fill(
+        self, terms: Floats, scenario: Scenario, forecasts: dict[str, Forecast], u_shift: Floats
+    ) -> None:
+        """Write targets, known signals and bounds into this block's (planes, variables, slots)."""
+
+        def window(key: str, ahead: int = 0) -> Floats:
+            return scenario.signal(self.name, key).window(scenario.step + ahead, self._stages).T
+
+        stages = terms[:, :, 1:]
+        stages[TARGET, self.u] = window("u_ref") + u_shift[:, None]
+        stages[TARGET, self.x] = window("x_ref", 1)
+        stages[TARGET, self._where[self.name].d] = window("disturbance")
+        for mixed, mix, signal in self._mixes:
+            stages[TARGET, mixed] = mix @ stages[TARGET, signal]
+        for other in self._outside:
+            at, forecast = self._where[other], forecasts[other]
+            terms[TARGET, at.x], stages[TARGET, at.u], stages[TARGET, at.d] = (
+                forecast.x.T,
+                forecast.u.T,
+                forecast.d.T,
+            )
+
+        _bound(stages[:, self.u], window("u_min"), window("u_max"), None)
+        _bound(stages[:, self.x], window("x_min", 1), window("x_max", 1), self._part.x_soft)
+        last = stages[:, self.x, -1]
+        last[LOWER] = np.maximum(last[LOWER], window("xf_min", 1)[:, -1])
+        last[UPPER] = np.minimum(last[UPPER], window("xf_max", 1)[:, -1])
+        if self._rate:
+            _bound(stages[:, self._rate], window("du_min"), window("du_max"), None)
+        for variables, rows in self._couplings:
+            _bound(stages[:, variables], rows.min[:, None], rows.max[:, None], rows.soft)
+        if self._delay:
+            # Nothing that is decided now can change the first stage.
+            stages[LOWER, :, 0], stages[UPPER, :, 0] = -np.inf, np.inf
+
+    def blame(
+        self, variable: int, stage: int, upper: bool, bound: float, scenario: Scenario
+    ) -> tuple[bool, str]:
+        """Whether a hard bound could be made soft, and a sentence about it."""
+        side, suffix = ("below", "max") if upper else ("above", "min")
+        for variables, rows in self._couplings:
+            if variables.start <= variable < variables.stop:
+                row = f"row {variable - variables.start + 1} of the constraint {rows.name!r}"
+                return True, (
+                    f"{row} ({', '.join(rows.members)}) cannot stay {side} {suffix} = {bound:g} at "
+                    f"t = {stage + (not rows.u)}; make it soft, or give the states x_soft"
+                )
+        if self.x.start <= variable < self.x.stop:
+            index = variable - self.x.start
+            terminal = scenario.signal(self.name, f"xf_{suffix}").at(scenario.step + self._stages)[index]
+            is_terminal = stage == self._stages - 1 and terminal == bound
+            advice = (
+                "relax it, lengthen the horizon, or use x_soft" if is_terminal else "make it soft with x_soft"
+            )
+            return True, (
+                f"{self.name}: the state {self._part.states[index]!r} cannot stay {side} "
+                f"{'xf' if is_terminal else 'x'}_{suffix} = {bound:g} at t = {stage + 1}; {advice}"
+            )
+        is_rate = self._rate is not None and variable >= self._rate.start
+        signal = self._part.inputs[variable - (self._rate.start if self._rate and is_rate else 0)]
+        return False, (
+            f"{self.name}: the input {signal!r} cannot stay {side} "
+            f"{'du' if is_rate else 'u'}_{suffix} = {bound:g} "
+            f"at t = {stage}; check u_prev against the input and "
+            "rate bounds (x_soft softens only state bounds)"
+        )
+
+
+def _bound(terms: Floats, low: Floats, high: Floats, soft: Soft | None) -> None:
+    if soft is None:
+        terms[LOWER], terms[UPPER] = low, high
+    else:
+        terms[LOWER], terms[UPPER], terms[SOFT_LOWER], terms[SOFT_UPPER] = -np.inf, np.inf, low, high
+        terms[SOFT_LINEAR], terms[SOFT_QUADRATIC] = soft.linear[:, None], soft.quadratic[:, None]

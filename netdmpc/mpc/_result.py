@@ -1,0 +1,70 @@
+"""What a step gives."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from netdmpc._arrays import Floats
+from netdmpc._status import Status, worst
+from netdmpc.model._scenario import Scenario
+from netdmpc.mpc._cost import plan_cost
+from netdmpc.mpc._island import Report
+
+
+def status_of(outcome: Status, estimated: bool) -> Status:
+    return Status.ESTIMATED if estimated and outcome is Status.SOLVED else outcome
+
+
+class Result:
+    """A step's `status`, `iterations`, `exchanges`, `residual` and `message`, and its plan."""
+
+    def __init__(
+        self,
+        reports: Sequence[Report],
+        estimated: Sequence[str],
+        scenario: Scenario,
+        spans: tuple[Mapping[str, slice], Mapping[str, slice]],
+        plan: tuple[Floats, Floats],
+        u_prev: Floats,
+    ) -> None:
+        self._reports, self._estimated, self._scenario = reports, estimated, scenario
+        (self._u_span, self._x_span), (self._inputs, self._states), self._u_prev = spans, plan, u_prev
+        outcomes = [report.outcome for report in reports]
+        self.status = status_of(worst(outcome.status for outcome in outcomes), bool(estimated))
+        self.iterations = max((outcome.iterations for outcome in outcomes), default=0)
+        self.exchanges = max((outcome.exchanges for outcome in outcomes), default=0)
+        self.residual = max((outcome.residual for outcome in outcomes), default=0.0)
+        messages = [report.message for report in reports if report.message]
+        if estimated:
+            messages.append(f"no finite measurement of {', '.join(estimated)}; a prediction took its place")
+        self.message = "; ".join(dict.fromkeys(messages)) or None
+
+    @cached_property
+    def u(self) -> dict[str, Floats]:
+        """The input to apply now: finite, and within its bounds and rate limits."""
+        first = self._inputs[0].copy()
+        return {name: first[span] for name, span in self._u_span.items()}
+
+    @cached_property
+    def inputs(self) -> dict[str, Floats]:
+        """The planned inputs, N rows. Where a plan has run out, its last input is held."""
+        rows = self._inputs
+        if self.status is not Status.SOLVED:
+            for t in range(1, len(rows)):
+                rows[t] = np.where(np.isnan(rows[t]), rows[t - 1], rows[t])
+        return {name: rows[:, span] for name, span in self._u_span.items()}
+
+    @cached_property
+    def states(self) -> dict[str, Floats]:
+        """The planned states, N + 1 rows; NaN where a failed step has no prediction."""
+        return {name: self._states[:, span] for name, span in self._x_span.items()}
+
+    @cached_property
+    def cost(self) -> float:
+        """The objective's value for the plan."""
+        u_prev = {name: self._u_prev[span] for name, span in self._u_span.items()}
+        return plan_cost(self._scenario, self.inputs, self.states, u_prev)
+
+    def __repr__(self) -> str:
+        return f"<Result {self.status} after {self.iterations} iterations, {self.exchanges} exchanges>"

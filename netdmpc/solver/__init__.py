@@ -1,0 +1,1 @@
+"""The paper's mathematics. No MPC and no sockets. Private."""

@@ -1,0 +1,41 @@
+"""The standard form that every problem is lowered to.
+
+A block owns variables y(t) and rows, for stages t = 0…N−1. Its rows read
+
+    Σ_source  now · y_source(t) + before · y_source(t − 1) = rhs(t),
+
+and each variable costs ½·weight·(y − target)², plus a penalty outside its soft bounds,
+within its hard bounds. y(−1) is given. A problem without stages has N = 1.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from netdmpc._arrays import Floats
+
+# The planes of a shard's `terms` array: all that may change between solves.
+TARGET, LOWER, UPPER, SOFT_LOWER, SOFT_UPPER, SOFT_LINEAR, SOFT_QUADRATIC = range(7)
+TERM_PLANES = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One subsystem's share of a problem: the part that the metric depends on."""
+
+    # (variables, stages). Infinity marks a known signal, which stays at its target.
+    weights: Floats
+    # source -> (2, rows, width): `now` and `before`, over the source's leading variables.
+    # Every block lists itself, at full width.
+    links: dict[str, Floats]
+    # The accuracy promise covers this many leading variables.
+    watched: int
+    # Aᵀz -> y, in place of the closed form per variable.
+    minimise: Callable[[Floats], Floats] | None = None
+    # (point, step) -> prox of step·g. It turns the rows into the argument of a cost g.
+    prox: Callable[[Floats, Floats], Floats] | None = None
+    # Whether `prox` takes a different step for each row.
+    separable: bool = True
+
+    @property
+    def rows(self) -> int:
+        return int(next(iter(self.links.values())).shape[1])

@@ -1,0 +1,205 @@
+"""Where a shard keeps each number, and which numbers it trades with each peer."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from netdmpc._arrays import Floats, Indices
+from netdmpc.solver import _kernels as k
+from netdmpc.solver._block import LOWER, SOFT_LOWER, SOFT_UPPER, TERM_PLANES, UPPER, Block
+from netdmpc.solver._patch_metric import Columns
+from netdmpc.solver._rounds import PeerError, Post, Tally
+from netdmpc.solver._simd import SLACK
+from netdmpc.solver._threads import Team
+
+RIDER_BYTES = 8 * k.SUMS
+
+
+class Lines:
+    """Consecutive ranges of lines, by key. A line is one variable or row over all its slots."""
+
+    def __init__(self, sizes: Iterable[tuple[object, int]], pitch: int) -> None:
+        self.pitch, self.count = pitch, 0
+        self.span: dict[object, range] = {}
+        for key, size in sizes:
+            if key not in self.span:
+                self.span[key] = range(self.count, self.count + size)
+                self.count += size
+
+    def slots(self, key: object, lines: int | None = None) -> slice:
+        span = self.span[key][:lines]
+        return slice(span.start * self.pitch, (span.start + len(span)) * self.pitch)
+
+    def view(self, array: Floats, key: object) -> Floats:
+        """The key's part of a plane, or of a stack of planes, as (…, lines, slots)."""
+        return array[..., self.slots(key)].reshape(*array.shape[:-1], len(self.span[key]), self.pitch)
+
+    def planes(self, count: int) -> Floats:
+        return np.zeros((count, self.count * self.pitch + SLACK))
+
+
+class StageMatrix:
+    """A matrix that acts alike at every stage, stored by lines for `product`."""
+
+    def __init__(
+        self, parts: Iterable[tuple[int, Indices, Indices, Floats]], stages: int, team: Team
+    ) -> None:
+        """Each part is some further lines: their number, and line, offset and value of each entry."""
+        counts, offsets, values = [np.zeros(1, np.int64)], [], []
+        for size, line, offset, value in parts:
+            order = np.argsort(line, kind="stable")
+            counts.append(np.bincount(line, minlength=size))
+            offsets.append(offset[order].astype(np.int32))
+            values.append(value[order])
+        starts = np.cumsum(np.concatenate(counts))
+        self._arrays = starts, np.concatenate(offsets), np.concatenate(values)
+        self._stages, self._team = stages, team
+        self._shares = team.split(starts * (stages + 8))
+
+    def multiply(self, x: Floats, out: Floats) -> None:
+        self._team.run(k.product, (*self._arrays, x, out, self._stages), self._shares)
+
+
+class Trade:
+    """One of the iteration's exchanges: slots of one array, sent to and received from each peer."""
+
+    def __init__(
+        self, array: Floats, send: Mapping[str, list[slice]], receive: Mapping[str, list[slice]]
+    ) -> None:
+        self._array = array
+        self._send = [(peer, _indices(spans)) for peer, spans in send.items()]
+        self._receive = [(peer, 8 * len(_indices(spans))) for peer, spans in receive.items()]
+        self._landing = _indices([span for spans in receive.values() for span in spans])
+
+    def pack(self, tally: Tally) -> dict[str, bytes]:
+        array = self._array
+        payloads = {peer: array[slots].tobytes() for peer, slots in self._send}
+        tally.attach(payloads)
+        return payloads
+
+    def unpack(self, payloads: Mapping[str, bytes], tally: Tally) -> None:
+        parts = []
+        for peer, size in self._receive:
+            payload = payloads[peer]
+            if len(payload) != size:
+                if len(payload) != size + RIDER_BYTES:
+                    raise PeerError(f"{peer} sent {len(payload)} bytes where {size} belong")
+                tally.accept(peer, payload[size:])
+                payload = payload[:size]
+            parts.append(payload)
+        self._array[self._landing] = np.frombuffer(b"".join(parts))
+
+
+def _indices(spans: list[slice]) -> Indices:
+    return np.concatenate([np.arange(0), *(np.arange(span.start, span.stop) for span in spans)])
+
+
+class Layout:
+    """A shard's flat arrays: its own blocks first, then copies of what it needs from its peers."""
+
+    def __init__(
+        self,
+        post: Post,
+        blocks: Mapping[str, Block],
+        columns: Columns,
+        heights: Mapping[str, int],
+        team: Team,
+    ) -> None:
+        topology, local = post.topology, post.local
+        self.stages = blocks[local[0]].weights.shape[1]
+        pitch = self.stages + 1
+        widths: dict[str, int] = {name: len(blocks[name].weights) for name in local}
+        for name in local:
+            for source, link in blocks[name].links.items():
+                widths[source] = max(widths.get(source, 0), link.shape[2])
+        self.variables = Lines(widths.items(), pitch)
+        self.rows = Lines([*((name, blocks[name].rows) for name in local), *heights.items()], pitch)
+        # A patch's correction to a member is kept by the patch's owner and by the member.
+        self.pieces = Lines(
+            (
+                ((index, member), len(self.rows.span[member]))
+                for index, patch in enumerate(topology.patches)
+                for member in patch.members
+                if member in blocks or patch.owner in blocks
+            ),
+            pitch,
+        )
+        self.own_variables = self.variables.slots(local[-1]).stop
+        self.own_rows = self.rows.slots(local[-1]).stop
+
+        self.terms = self.variables.planes(TERM_PLANES)
+        self.terms[[LOWER, SOFT_LOWER]], self.terms[[UPPER, SOFT_UPPER]] = -np.inf, np.inf
+        self.primal = self.variables.planes(k.PRIMAL_PLANES)
+        self.dual = self.rows.planes(k.DUAL_PLANES)
+        self.corrections = self.pieces.planes(1)[0]
+
+        self.forward = StageMatrix((self._rows_of(blocks[name]) for name in local), self.stages, team)
+        self.backward = StageMatrix(
+            (self._columns_of(columns[name], widths[name]) for name in local), self.stages, team
+        )
+        self.combine = StageMatrix(
+            (self._pieces_of(name, topology.patches_of[name]) for name in local), self.stages, team
+        )
+        self.trades = self._trades(post, blocks, columns)
+
+    def _rows_of(self, block: Block) -> tuple[int, Indices, Indices, Floats]:
+        entries = []
+        for source, link in sorted(block.links.items()):
+            lag, row, column = np.nonzero(link)
+            offset = self.variables.slots(source).start + column * self.variables.pitch + 1 - lag
+            entries.append((row, offset, link[lag, row, column]))
+        return (block.rows, *map(np.concatenate, zip(*entries, strict=True)))  # type: ignore[return-value]
+
+    def _columns_of(self, readers: Mapping[str, Floats], width: int) -> tuple[int, Indices, Indices, Floats]:
+        entries = []
+        for reader, link in readers.items():
+            lag, row, column = np.nonzero(link)
+            offset = self.rows.slots(reader).start + row * self.rows.pitch + 1 + lag
+            entries.append((column, offset, link[lag, row, column]))
+        return (width, *map(np.concatenate, zip(*entries, strict=True)))  # type: ignore[return-value]
+
+    def _pieces_of(self, name: str, patches: list[int]) -> tuple[int, Indices, Indices, Floats]:
+        height = len(self.rows.span[name])
+        lines = np.concatenate([np.array(self.pieces.span[patch, name], np.int64) for patch in patches])
+        return (
+            height,
+            np.tile(np.arange(height), len(patches)),
+            lines * self.rows.pitch + 1,
+            np.ones(len(lines)),
+        )
+
+    def _trades(self, post: Post, blocks: Mapping[str, Block], columns: Columns) -> list[Trade]:
+        """Multipliers to sources, variables to readers, residuals to owners, corrections back."""
+        topology, host = post.topology, post.host
+        # For each trade: (from, to, key) -> lines. Both ends sort by key, so their orders agree.
+        flows: list[dict[tuple[str, str, object], int | None]] = [{}, {}, {}, {}]
+        for name in post.local:
+            links = [(name, source, link) for source, link in blocks[name].links.items()]
+            for reader, source, link in links + [
+                (reader, name, link) for reader, link in columns[name].items()
+            ]:
+                flows[0][host[reader], host[source], reader] = None
+                route = host[source], host[reader], source
+                flows[1][route] = max(flows[1].get(route) or 0, link.shape[2])
+        for index, patch in enumerate(topology.patches):
+            for member in patch.members:
+                flows[2][host[member], host[patch.owner], member] = None
+                flows[3][host[patch.owner], host[member], (index, member)] = None
+
+        places = (
+            (self.dual[k.Z], self.rows),
+            (self.primal[k.Y], self.variables),
+            (self.dual[k.RESIDUAL], self.rows),
+            (self.corrections, self.pieces),
+        )
+        trades = []
+        for flow, (array, lines) in zip(flows, places, strict=True):
+            send: dict[str, list[slice]] = {peer: [] for peer in post.peers}
+            receive: dict[str, list[slice]] = {peer: [] for peer in post.peers}
+            for (sender, receiver, key), count in sorted(flow.items()):
+                if sender == post.me != receiver:
+                    send[receiver].append(lines.slots(key, count))
+                elif receiver == post.me != sender:
+                    receive[sender].append(lines.slots(key, count))
+            trades.append(Trade(array, send, receive))
+        return trades

@@ -1,0 +1,68 @@
+"""Applying L⁻¹: a shard's factors, pooled for the kernel."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from netdmpc._arrays import Indices
+from netdmpc.solver import _kernels as k
+from netdmpc.solver._factors import DiagonalFactor, Factor, SparseFactor, StagedFactor
+from netdmpc.solver._layout import Layout
+from netdmpc.solver._simd import SLACK
+from netdmpc.solver._threads import Team
+from netdmpc.solver._topology import Topology
+
+
+class Metric:
+    """Turns the residuals of this shard's patches into their corrections."""
+
+    def __init__(self, factors: Mapping[int, Factor], topology: Topology, layout: Layout, team: Team) -> None:
+        self.factors, self._team = factors, team
+        self._residual, self._corrections = layout.dual[k.RESIDUAL], layout.corrections
+        staged: dict[np.dtype[np.generic], list[tuple[StagedFactor, Indices]]] = {}
+        self._sparse: list[tuple[SparseFactor, Indices]] = []
+        diagonals, diagonal_slots = [], []
+        for index, factor in factors.items():
+            members = topology.patches[index].members
+            lines = [
+                [line for member in members for line in layout.rows.span[member]],
+                [line for member in members for line in layout.pieces.span[index, member]],
+            ]
+            # Where each row's first stage is read and written.
+            slots = np.array(lines, np.int64) * layout.rows.pitch + 1
+            if not (isinstance(factor, StagedFactor) and factor.stages == layout.stages):
+                slots = (slots[:, :, None] + np.arange(layout.stages)).reshape(2, -1)
+            if isinstance(factor, StagedFactor):
+                staged.setdefault(factor.numbers.dtype, []).append((factor, slots))
+            elif isinstance(factor, DiagonalFactor):
+                diagonals.append(factor.diagonal.ravel())
+                diagonal_slots.append(slots)
+            else:
+                self._sparse.append((factor, slots))
+        if diagonals:
+            inverse = 1 / np.concatenate(diagonals)
+            self._sparse.append((SparseFactor(inverse.__mul__), np.hstack(diagonal_slots)))
+        self._pools = [self._pool(group) for group in staged.values()]
+
+    def _pool(
+        self, group: list[tuple[StagedFactor, Indices]]
+    ) -> tuple[tuple[object, ...], list[tuple[int, int]]]:
+        pool = np.zeros(sum(factor.numbers.size for factor, _ in group) + SLACK, group[0][0].numbers.dtype)
+        table = np.empty((len(group), 5), np.int64)
+        start = place = 0
+        for line, (factor, _) in zip(table, group, strict=True):
+            line[:] = factor.rows, factor.stages, factor.couplings, start, place
+            home = pool[start : start + factor.numbers.size]
+            home[:] = factor.numbers
+            # The factor now lives in the pool, so that no second copy is held.
+            factor.numbers = home
+            start, place = start + home.size, place + factor.rows
+        work = np.concatenate([[0], np.cumsum(2 * table[:, 1] * table[:, 0] ** 2)])
+        slots = np.hstack([slots for _, slots in group])
+        return (table, slots, pool, self._residual, self._corrections), self._team.split(work)
+
+    def correct(self) -> None:
+        for arguments, shares in self._pools:
+            self._team.run(k.solve_patches, arguments, shares)
+        for factor, (take, put) in self._sparse:
+            self._corrections[put] = factor.solve(self._residual[take])

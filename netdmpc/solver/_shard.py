@@ -1,0 +1,273 @@
+"""The generalized fast dual gradient method (Algorithm 3), for one shard of one island."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from netdmpc._arrays import Floats
+from netdmpc._settings import SolverSettings
+from netdmpc._status import Status
+from netdmpc.solver import _kernels as k
+from netdmpc.solver._block import LOWER, SOFT_LINEAR, SOFT_QUADRATIC, UPPER, Block
+from netdmpc.solver._factors import DiagonalFactor, Factor
+from netdmpc.solver._fast_gradient import accelerate
+from netdmpc.solver._layout import Layout
+from netdmpc.solver._metric import Metric
+from netdmpc.solver._paper_metrics import paper_factors
+from netdmpc.solver._patch_metric import patch_factors
+from netdmpc.solver._proximal import adapted_rho, resting_rho
+from netdmpc.solver._referee import Referee, Sums
+from netdmpc.solver._rounds import PeerError, Post, Rounds, Tally
+from netdmpc.solver._stiffness import estimate_stiffness
+from netdmpc.solver._threads import Team
+from netdmpc.solver._topology import Cover
+
+STIFFNESS_EXCHANGES, FACTOR_EXCHANGES = 2, 4
+
+
+def cover_for(settings: SolverSettings) -> Cover:
+    if settings.algorithm == "parallel":
+        return "everything"
+    return "neighbourhoods" if settings.metric == "overlap" else "single"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Status
+    iterations: int
+    # What the solve takes with a node per block, whatever the real layout.
+    exchanges: int
+    residual: float
+
+
+class Shard:
+    """Some blocks of an island. Run `initialize` once, then fill `layout.terms` and `solve`.
+
+    A solve starts from the multipliers in plane Z and the proximal centres in plane Y, and leaves
+    its answer in the same two planes.
+    """
+
+    def __init__(self, post: Post, blocks: Mapping[str, Block], settings: SolverSettings) -> None:
+        self.post, self.blocks, self.settings = post, blocks, settings
+        k.compile_all()
+        self._team = Team()
+        self._adaptive = settings.algorithm == "parallel" or settings.metric in ("overlap", "block")
+        self._stiffness: Floats | None = None
+        self._soft = np.arange(0)
+        # The resting factors by the digest of their data, and whose had to be computed.
+        self.factors: dict[str, Factor] = {}
+        self.recomputed: set[str] = set()
+        # How far the current solve has come, for a driver that has to abandon it.
+        self.progress = Outcome(Status.DEADLINE, 0, 0, math.inf)
+        # Called with each iteration's number, once its y and residual stand in the layout.
+        self.observer: Callable[[int], None] | None = None
+
+    def initialize(self, known: Mapping[str, Factor]) -> Rounds[None]:
+        """Algorithm 5: learn the neighbours' rows, and factor this shard's part of the metric."""
+        post, blocks, topology = self.post, self.blocks, self.post.topology
+        self._columns = yield from post.deliver(
+            (name, source, link) for name in post.local for source, link in blocks[name].links.items()
+        )
+        self._check_columns()
+        told = yield from post.deliver(
+            (name, topology.patches[patch].owner, blocks[name].rows)
+            for name in post.local
+            for patch in topology.patches_of[name]
+        )
+        heights = {name: int(rows) for box in told.values() for name, rows in box.items()}
+        heights |= {name: link.shape[1] for box in self._columns.values() for name, link in box.items()}
+        self.layout = layout = Layout(post, blocks, self._columns, heights, self._team)
+
+        self._free = layout.variables.planes(1)[0] > 0
+        for name, block in blocks.items():
+            free = np.isfinite(block.weights)
+            layout.variables.view(self._free, name)[:, 1:] = free
+            planes = layout.variables.view(layout.primal, name)[:, :, 1:]
+            planes[k.WEIGHT] = np.where(free, block.weights, 0.0)
+            planes[k.WATCHED, : block.watched] = free[: block.watched]
+        self._minimisers = [(name, block.minimise) for name, block in blocks.items() if block.minimise]
+        self._proxes = [(name, block.prox) for name, block in blocks.items() if block.prox]
+
+        facts = [
+            any((block.weights == 0).any() for block in blocks.values()),
+            bool(self._proxes),
+            bool(self._minimisers),
+            max(block.rows for block in blocks.values()),
+        ]
+        self._singular, any_prox, any_minimiser, height = yield from post.agree(
+            [facts], lambda everyone: [max(column) for column in zip(*everyone, strict=True)]
+        )
+        self._certify = not any_prox
+        self._adaptive &= not (any_prox or any_minimiser)
+        # Reweighting costs a factorisation, which is worth more iterations the larger the blocks.
+        self._patience = max(40, 15 * height) if self._adaptive else None
+
+        self._resting_rho = np.zeros(len(self._free))
+        if self._singular:
+            stiffness = yield from self._stiffness_plane()
+            self._resting_rho = resting_rho(layout.primal[k.WEIGHT], stiffness) * self._free
+        self._set_rho(self._resting_rho)
+        layout.primal[k.GAUGE] = layout.primal[k.WEIGHT] + self._resting_rho
+        factors = yield from self._factor(known)
+        self.factors = dict(factors.values())
+        self.recomputed = {topology.patches[p].owner for p, (key, _) in factors.items() if key not in known}
+        self.metric = self._resting = self._pooled(factors)
+
+    def terms_changed(self) -> None:
+        """Call after changing soft bounds' penalties."""
+        terms = self.layout.terms
+        self._soft = np.flatnonzero((terms[SOFT_LINEAR] > 0) | (terms[SOFT_QUADRATIC] > 0))
+
+    def solve(self) -> Rounds[Outcome]:
+        layout, topology = self.layout, self.post.topology
+        terms, primal, dual = layout.terms, layout.primal, layout.dual
+        y, force, z, residual, step = primal[k.Y], primal[k.FORCE], dual[k.Z], dual[k.RESIDUAL], dual[k.STEP]
+        variables, rows = layout.own_variables, layout.own_rows
+        send_z, send_y, send_residual, send_correction = layout.trades
+        networked = bool(self.post.peers)
+        overlapping = networked and topology.overlapping
+
+        if self.metric is not self._resting:
+            self.metric = self._resting
+            self._set_rho(self._resting_rho)
+        proximal = self._singular
+        k.recentre(terms, primal, variables)
+        dual[k.MULTIPLIER] = dual[k.LAST_Z] = z
+        # Decisions wait as long as a node per block would need, so that layouts agree. The
+        # verdict to stop need not: it names an iterate, which `recent` still holds.
+        lag, heard = topology.lag(topology.depth), topology.lag(self.post.depth)
+        referee = Referee(self.settings, lag, proximal, self._patience, self._certify)
+        tally = Tally(self.post)
+        recent: deque[tuple[Floats, Floats]] = deque(maxlen=heard + 1)
+        per_iteration = topology.exchanges_per_iteration if topology.depth else 0
+        reweights: list[int] = []
+        self.progress = Outcome(Status.DEADLINE, 0, 0, math.inf)
+
+        t, iteration = 1.0, 0
+        while True:
+            iteration += 1
+            if networked:
+                send_z.unpack((yield send_z.pack(tally)), tally)
+            else:
+                yield {}  # The driver's chance to look at the clock.
+            layout.backward.multiply(z, force)
+            k.minimise(terms, primal, self._soft, variables)
+            if self._minimisers:
+                self._minimise_by_hand()
+            if networked:
+                send_y.unpack((yield send_y.pack(tally)), tally)
+            layout.forward.multiply(y, residual)
+            k.subtract_rhs(dual, rows)
+            if self._proxes:
+                self._subtract_prox()
+            if overlapping:
+                send_residual.unpack((yield send_residual.pack(tally)), tally)
+            self.metric.correct()
+            if overlapping:
+                send_correction.unpack((yield send_correction.pack(tally)), tally)
+            layout.combine.multiply(layout.corrections, step)
+            tally.add(k.measure(terms, primal, dual, variables, rows, proximal))
+            if self.observer:
+                self.observer(iteration)
+
+            if networked:
+                recent.append((y.copy(), z.copy()))
+            if (judged := iteration - heard) > 0:
+                status = referee.judge(judged, Sums(*tally.totals.popleft().tolist()))
+                self.progress = Outcome(
+                    Status.DEADLINE, iteration, per_iteration * iteration, referee.residual
+                )
+                if status is not None:
+                    if networked:
+                        y[:], z[:] = recent[0]
+                    done = sum(when < judged for when in reweights)
+                    extra = FACTOR_EXCHANGES * done + STIFFNESS_EXCHANGES * (done > 0 and not self._singular)
+                    exchanges = per_iteration * (judged + lag) + extra * bool(per_iteration)
+                    return Outcome(status, judged, exchanges, referee.residual)
+
+            action = referee.actions.pop(iteration, None)
+            if action and action.restart:
+                t = 1.0
+            t, momentum = accelerate(t)
+            k.ascend(primal, dual, variables, rows, momentum)
+            if action and action.firmness:
+                yield from self._reweight(action.firmness)
+                reweights.append(iteration)
+                proximal = True
+            if action and action.recentre:
+                k.recentre(terms, primal, variables)
+
+    def bound_pressure(self) -> Floats:
+        """After `infeasible`: each hard bound's part in the proof, positive for an upper bound."""
+        terms, primal = self.layout.terms, self.layout.primal
+        push = (primal[k.LAST_FORCE] - primal[k.FORCE]) * np.sqrt(primal[k.COMPLIANCE])
+        return np.where(primal[k.Y] == np.where(push > 0, terms[UPPER], terms[LOWER]), push, 0.0)
+
+    def _check_columns(self) -> None:
+        """The kernels check no bounds, so whatever came from a peer is checked here."""
+        for name, readers in self._columns.items():
+            if list(readers) != self.post.topology.readers[name]:
+                raise PeerError(f"the neighbours of {name!r} disagree about their links")
+            for reader, link in readers.items():
+                fits = link.ndim == 3 and len(link) == 2 and link.shape[2] <= len(self.blocks[name].weights)
+                if not fits or not np.isfinite(link).all():
+                    raise PeerError(f"the link from {name!r} to {reader!r} has shape {link.shape}")
+
+    def _minimise_by_hand(self) -> None:
+        for name, minimise in self._minimisers:
+            planes = self.layout.variables.view(self.layout.primal, name)
+            planes[k.Y, :, 1] = minimise(planes[k.FORCE, :, 1].copy())
+
+    def _subtract_prox(self) -> None:
+        """The μ update, by the generalized Moreau identity.
+
+        prox of g* at v + L⁻¹By equals v + L⁻¹(By − s) with s = prox of g at Lv + By, so By − s
+        takes the place of the residual.
+        """
+        for name, prox in self._proxes:
+            factor = self.metric.factors[self.post.topology.patches_of[name][0]]
+            assert isinstance(factor, DiagonalFactor)
+            planes, diagonal = self.layout.rows.view(self.layout.dual, name), factor.diagonal[:, 0]
+            planes[k.RESIDUAL, :, 1] -= prox(
+                diagonal * planes[k.Z, :, 1] + planes[k.RESIDUAL, :, 1], diagonal
+            )
+
+    def _stiffness_plane(self) -> Rounds[Floats]:
+        # Every shard takes part each time or never, also after a solve that one of them abandoned.
+        if self._stiffness is None or not self._singular:
+            estimates = yield from estimate_stiffness(self.post, self.blocks, self._stiffness is None)
+            if self._stiffness is None:
+                self._stiffness = np.ones(len(self._free))
+                for name, estimate in estimates.items():
+                    self.layout.variables.view(self._stiffness, name)[:, 1:] = estimate
+        return self._stiffness
+
+    def _set_rho(self, rho: Floats) -> None:
+        primal = self.layout.primal
+        primal[k.RHO] = rho
+        np.divide(1.0, primal[k.WEIGHT] + rho, out=primal[k.COMPLIANCE], where=self._free)
+        if self._stiffness is not None:
+            primal[k.MOVE_GAUGE] = rho**2 / self._stiffness
+
+    def _reweight(self, firmness: float) -> Rounds[None]:
+        stiffness = yield from self._stiffness_plane()
+        # Marks the metric as not resting, in case the solve is abandoned in the rounds below.
+        self.metric = self._pooled({})
+        self._set_rho(adapted_rho(self.layout.terms, self.layout.primal, stiffness, firmness) * self._free)
+        self.metric = self._pooled((yield from self._factor({})))
+
+    def _factor(self, known: Mapping[str, Factor]) -> Rounds[dict[int, tuple[str, Factor]]]:
+        plane = self.layout.primal[k.COMPLIANCE]
+        compliance = {name: self.layout.variables.view(plane, name)[:, 1:].copy() for name in self.blocks}
+        if cover_for(self.settings) != "single" or self.settings.metric == "block":
+            return (yield from patch_factors(self.post, self.blocks, self._columns, compliance, known))
+        return (
+            yield from paper_factors(self.post, self.blocks, self._columns, compliance, known, self.settings)
+        )
+
+    def _pooled(self, factors: Mapping[int, tuple[str, Factor]]) -> Metric:
+        plain = {index: factor for index, (_, factor) in factors.items()}
+        return Metric(plain, self.post.topology, self.layout, self._team)

@@ -1,0 +1,100 @@
+"""Who is coupled to whom, and what follows from that alone: the patches and the tree's root.
+
+All of it is a function of the subsystem graph and is ordered by name, so every node derives
+the same answer, whichever process hosts which subsystem.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from netdmpc._graph import breadth_first, undirected
+
+Cover = Literal["single", "neighbourhoods", "everything"]
+
+# Factoring a patch costs the cube of its size, so a hub's neighbourhood is cut into pieces.
+MAX_PATCH_MEMBERS = 12
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Blocks whose rows take their step together, computed by `owner`."""
+
+    owner: str
+    members: tuple[str, ...]
+
+
+def _centre(graph: Mapping[str, set[str]]) -> tuple[int, str]:
+    """A small eccentricity and its vertex, from a few sweeps rather than one per vertex."""
+    bound = dict.fromkeys(sorted(graph), 0)
+    tried = []
+    for _ in range(min(6, len(graph))):
+        candidate = min(bound, key=bound.__getitem__)
+        depth = breadth_first(graph, candidate)[0]
+        farthest = next(reversed(depth))
+        tried.append((depth[farthest], candidate))
+        for name, distance in breadth_first(graph, farthest)[0].items():
+            bound[name] = max(bound[name], distance)
+        bound[candidate] = len(graph)
+    return min(tried)
+
+
+class Topology:
+    """One island. `apart` names blocks whose rows must have a patch to themselves."""
+
+    def __init__(
+        self, sources: Mapping[str, Iterable[str]], cover: Cover, apart: Collection[str] = ()
+    ) -> None:
+        self.names = sorted(sources)
+        self.sources = {name: sorted({name, *sources[name]}) for name in self.names}
+        self.readers: dict[str, list[str]] = {name: [] for name in self.names}
+        for name in self.names:
+            for source in self.sources[name]:
+                self.readers[source].append(name)
+
+        self.graph = undirected(self.sources)
+        self.depth, self.root = _centre(self.graph)
+        self.patches = self._cover(cover, apart)
+        self.patches_of: dict[str, list[int]] = {name: [] for name in self.names}
+        for index, patch in enumerate(self.patches):
+            for member in patch.members:
+                self.patches_of[member].append(index)
+        if cover == "everything":
+            for name in self.names:
+                if name != self.root:
+                    self.graph[name].add(self.root)
+                    self.graph[self.root].add(name)
+            self.depth = min(self.depth, 1)
+
+        self.overlapping = any(len(patch.members) > 1 for patch in self.patches)
+        self.exchanges_per_iteration = 4 if self.overlapping else 2
+
+    def lag(self, depth: int) -> int:
+        """Iterations that a sum needs to go up and down a tree of this depth."""
+        return -(-2 * depth // self.exchanges_per_iteration)
+
+    def _cover(self, cover: Cover, apart: Collection[str]) -> list[Patch]:
+        joined = [name for name in self.names if name not in apart]
+        if cover == "single":
+            return [Patch(name, (name,)) for name in self.names]
+        alone = [Patch(name, (name,)) for name in self.names if name in apart]
+        if cover == "everything":
+            return [Patch(self.root, tuple(joined)), *alone]
+
+        around = {name: set(self.readers[name]).difference(apart) for name in joined}
+        holders = defaultdict(list)
+        for name, members in around.items():
+            for member in members:
+                holders[member].append(name)
+        patches = []
+        for name, members in around.items():
+            if any(
+                members < around[other] or (members == around[other] and other < name)
+                for other in holders[name]
+            ):
+                continue
+            others = sorted(members - {name})
+            pieces = max(1, -(-len(others) // (MAX_PATCH_MEMBERS - 1)))
+            patches += [Patch(name, tuple(sorted([name, *others[k::pieces]]))) for k in range(pieces)]
+        return patches + alone
