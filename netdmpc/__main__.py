@@ -1,0 +1,3 @@
+from netdmpc.cli import main
+
+main()

@@ -1,0 +1,51 @@
+"""The list of commands."""
+
+from typing import Annotated
+
+import typer
+
+import netdmpc
+from netdmpc.cli import _deployment, _operating, _processes, _projects, _runs
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
+)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"netdmpc {netdmpc.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Distributed model predictive control over ZeroMQ. Start with `netdmpc demo`."""
+
+
+for _command in (
+    _runs.demo,
+    _projects.init,
+    _projects.split,
+    _projects.check,
+    _projects.schema,
+    _projects.solve,
+    _runs.run,
+    _runs.report,
+    _runs.drill,
+    _processes.broker,
+    _processes.node,
+    _processes.plant,
+    _operating.status,
+    _operating.set_,
+    _operating.plug,
+    _operating.unplug,
+    _operating.stop,
+    _deployment.keys,
+    _deployment.deploy,
+):
+    app.command(_command.__name__.rstrip("_"))(_command)

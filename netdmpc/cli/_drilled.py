@@ -1,0 +1,14 @@
+"""A drill's processes: the ordinary command, after BOARD and PROCESS, with faults put in first."""
+
+import os
+import sys
+from pathlib import Path
+
+if __name__ == "__main__":
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from netdmpc.cli import main
+    from netdmpc.runtime.drill._injection import Injector
+
+    board, process, *sys.argv[1:] = sys.argv[1:]
+    Injector(Path(board), process).install(sys.argv[1])
+    main()

@@ -1,0 +1,123 @@
+"""Commands to a running system."""
+
+import json
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+import netdmpc
+from netdmpc._errors import InputError, RunError
+from netdmpc.cli._options import DEFAULT_BROKER, AsJson, BrokerAt, Keys
+from netdmpc.cli._printing import printable, table
+
+if TYPE_CHECKING:
+    from netdmpc.runtime._operator import Operator
+
+Subsystem = Annotated[str, Argument(metavar="SUBSYSTEM")]
+
+
+def _operator(broker: str | None, keys: Path | None) -> "Operator":
+    return netdmpc.Operator(broker or DEFAULT_BROKER, keys)
+
+
+def _view(state: dict[str, Any]) -> str:
+    rows = []
+    for name, row in state["subsystems"].items():
+        shown = row["status"] if row["connected"] else "unplugged"
+        rows.append(
+            (
+                name,
+                row["process"] or "none",
+                shown,
+                row["iterations"],
+                row["latency_ms"] and f"{row['latency_ms']:.1f}",
+            )
+        )
+    # With more than fit, those in trouble must be among the ones shown.
+    rows.sort(key=lambda row: row[2] == "solved" and len(state["subsystems"]) > 40)
+    gateway = "up" if "gateway" in state["processes"] else "missing"
+    lines = [
+        f"{state['state']}: step {state['step']}, epoch {state['epoch']}, gateway {gateway}\n",
+        table(("subsystem", "node", "status", "iterations", "latency ms"), rows),
+        *(printable(f"cut: {one} and {other}") for one, other in state["cuts"]),
+        *[f"the run folder cannot be written: {state['disk_error']}"] * bool(state["disk_error"]),
+    ]
+    return "\n".join(lines)
+
+
+def status(
+    broker: BrokerAt = None,
+    keys: Keys = None,
+    watch: Annotated[bool, Option("--watch", help="Keep it up to date until Ctrl-C.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show the roster, and how each subsystem's last step went."""
+    import rich
+
+    render, console = json.dumps if as_json else _view, rich.get_console()
+    with _operator(broker, keys) as operator, suppress(KeyboardInterrupt):
+        text = render(operator.status())
+        while True:
+            if watch and not as_json:
+                console.clear()
+            print(text, flush=True)
+            if not watch:
+                return
+            time.sleep(0.5)
+            try:
+                text = render(operator.status())
+            except RunError as error:
+                text = json.dumps({"error": str(error)}) if as_json else str(error)
+
+
+def set_(
+    subsystem: Subsystem,
+    changes: Annotated[
+        list[str], Argument(metavar="KEY=VALUE...", help="Such as u_max=0.4 x_ref=[0,0,1,1].")
+    ],
+    broker: BrokerAt = None,
+    keys: Keys = None,
+) -> None:
+    """Change targets, a disturbance or bounds."""
+    import tomllib
+
+    values = {}
+    for change in changes:
+        key, _, text = change.partition("=")
+        try:
+            values[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except (tomllib.TOMLDecodeError, RecursionError):
+            raise InputError(
+                f"{change!r} is not KEY=VALUE with a number or a list, such as x_ref=[0,1.5]"
+            ) from None
+    with _operator(broker, keys) as operator:
+        print(f"Takes effect at step {operator.set(subsystem, **values)}.")
+
+
+def plug(
+    subsystem: Subsystem,
+    project: Annotated[
+        Path | None, Option(metavar="FILE", help="For a new subsystem: a project with it and its links.")
+    ] = None,
+    broker: BrokerAt = None,
+    keys: Keys = None,
+) -> None:
+    """Connect an absent or a new subsystem."""
+    network = None if project is None else netdmpc.load(project)
+    with _operator(broker, keys) as operator:
+        print(f"Takes effect at step {operator.plug(subsystem, network)}.")
+
+
+def unplug(subsystem: Subsystem, broker: BrokerAt = None, keys: Keys = None) -> None:
+    """Remove a subsystem from the plant and the controller."""
+    with _operator(broker, keys) as operator:
+        print(f"Takes effect at step {operator.unplug(subsystem)}.")
+
+
+def stop(broker: BrokerAt = None, keys: Keys = None) -> None:
+    """End the run and all its processes."""
+    with _operator(broker, keys) as operator:
+        print(f"Stops before step {operator.stop()}.")

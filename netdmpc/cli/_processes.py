@@ -1,0 +1,176 @@
+"""The three kinds of process."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from netdmpc._errors import InputError
+from netdmpc.cli._options import (
+    DEFAULT_BROKER,
+    Advertise,
+    Bind,
+    BrokerAt,
+    File,
+    Insecure,
+    Keys,
+    LogFormat,
+    Overwrite,
+    Quiet,
+    Realtime,
+)
+
+if TYPE_CHECKING:
+    from netdmpc.model._network import Project
+    from netdmpc.runtime._member import Placement
+
+
+def _begin(file: Path) -> "Project":
+    from netdmpc.runtime._process import follow_launcher
+
+    follow_launcher()
+    from netdmpc.model._network import load_project
+
+    return load_project(file)
+
+
+def _placement(
+    project: "Project",
+    process: str,
+    broker: str | None,
+    bind: str | None,
+    advertise: str | None,
+    keys: Path | None,
+    insecure: bool,
+) -> "Placement":
+    """Without --broker, the project's hosts say where everything is."""
+    from netdmpc.net._endpoints import Endpoint
+    from netdmpc.net._messages import BROKER
+    from netdmpc.runtime._hosts import stations
+    from netdmpc.runtime._member import Placement
+
+    if broker is None and (places := stations(project)):
+        broker = str(places[BROKER].advertised)
+        if process in places:
+            bind, advertise = bind or str(places[process].bind), advertise or places[process].advertised.host
+    return Placement(
+        Endpoint.parse(broker or DEFAULT_BROKER, "--broker", needs_port=True),
+        Endpoint.parse(bind, "--bind") if bind else None,
+        Endpoint.parse(
+            f"[{advertise.strip('[]')}]" if advertise.count(":") > 1 else advertise, "--advertise"
+        ).host
+        if advertise
+        else None,
+        keys,
+        insecure,
+    )
+
+
+def broker(
+    file: File,
+    out: Annotated[Path, Option(metavar="DIR", help="The run folder. An unfinished run in it is continued.")],
+    bind: Bind = None,
+    relay_ports: Annotated[
+        tuple[int, int] | None, Option(metavar="IN OUT", help='Fixed ports for route = "broker".')
+    ] = None,
+    metrics: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Serve Prometheus metrics there.")
+    ] = None,
+    keys: Keys = None,
+    insecure: Insecure = False,
+    overwrite: Overwrite = False,
+    log_format: LogFormat = "text",
+    quiet: Quiet = False,
+) -> None:
+    """Keep the roster, take commands, and record the run."""
+    project = _begin(file)
+    from netdmpc.net._endpoints import Endpoint
+    from netdmpc.net._messages import BROKER
+    from netdmpc.runtime._broker import Broker
+    from netdmpc.runtime._hosts import stations
+    from netdmpc.runtime._process import log_as, stopping
+
+    log_as(BROKER, log_format == "json", quiet)
+    if bind is None and (station := stations(project).get(BROKER)):
+        bind, relay_ports, metrics = (
+            str(station.bind),
+            relay_ports or station.relay_ports,
+            metrics or station.metrics,
+        )
+    with stopping() as stop:
+        process = Broker(
+            project,
+            Endpoint.parse(bind or DEFAULT_BROKER, "--bind"),
+            out,
+            keys=keys,
+            insecure=insecure,
+            overwrite=overwrite,
+            relay_ports=relay_ports or (0, 0),
+            metrics=Endpoint.parse(metrics, "--metrics") if metrics else None,
+        )
+        print(f"listening on {process.endpoint}", flush=True)
+        if process.metrics:
+            print(f"metrics on {str(process.metrics).replace('tcp', 'http', 1)}/metrics", flush=True)
+        process.run(stop)
+
+
+def node(
+    file: File,
+    subsystem: Annotated[str | None, Option(metavar="NAME", help="The subsystem to control.")] = None,
+    shard: Annotated[
+        str | None, Option(metavar="K/N", help="Part K, from 0, of N. Default: from mpirun or srun.")
+    ] = None,
+    shards: Annotated[
+        int | None,
+        Option(min=1, metavar="N", envvar="NETDMPC_SHARDS", help="N, with K from a StatefulSet's ordinal."),
+    ] = None,
+    broker: BrokerAt = None,
+    bind: Bind = None,
+    advertise: Advertise = None,
+    keys: Keys = None,
+    insecure: Insecure = False,
+    log_format: LogFormat = "text",
+    quiet: Quiet = False,
+) -> None:
+    """Control one subsystem, or one shard of many."""
+    if subsystem is not None and shard is not None:
+        raise InputError("give --subsystem or --shard, not both")
+    project = _begin(file)
+    from netdmpc.runtime._hosts import claim
+    from netdmpc.runtime._node import Node
+    from netdmpc.runtime._process import log_as, stopping
+
+    process, own = claim(project, subsystem, shard, shards)
+    log_as(process, log_format == "json", quiet)
+    project = project.keeping(set(own))
+    with stopping() as stop:
+        Node(
+            project, process, own, _placement(project, process, broker, bind, advertise, keys, insecure), stop
+        ).run()
+
+
+def plant(
+    file: File,
+    broker: BrokerAt = None,
+    steps: Annotated[
+        int | None, Option(min=1, metavar="K", help="End the run after this many. Default: never.")
+    ] = None,
+    realtime: Realtime = False,
+    bind: Bind = None,
+    advertise: Advertise = None,
+    keys: Keys = None,
+    insecure: Insecure = False,
+    log_format: LogFormat = "text",
+    quiet: Quiet = False,
+) -> None:
+    """Be the gateway: measure the plant and apply the inputs."""
+    project = _begin(file)
+    from netdmpc.net._messages import GATEWAY
+    from netdmpc.runtime._gateway import Gateway
+    from netdmpc.runtime._process import log_as, stopping
+
+    log_as(GATEWAY, log_format == "json", quiet)
+    with stopping() as stop:
+        Gateway(
+            project, _placement(project, GATEWAY, broker, bind, advertise, keys, insecure), stop, realtime
+        ).run(steps)

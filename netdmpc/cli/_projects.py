@@ -1,0 +1,157 @@
+"""Commands that make, check and solve a project."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Argument, Exit, Option
+
+from netdmpc._errors import InputError
+from netdmpc.cli._options import AsJson, File, Overwrite
+from netdmpc.cli._printing import printable, table
+
+
+def _refuse_to_replace(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(f"{path}: exists already; give --overwrite to replace it")
+
+
+def _schema_text() -> str:
+    from netdmpc.model._schema import ProjectTable
+
+    return json.dumps(ProjectTable.model_json_schema(), indent=1, ensure_ascii=False)
+
+
+def init(
+    example: Annotated[str, Argument(help="power, power5, tanks, masses, platoon or building.")],
+    folder: Annotated[Path, Argument(metavar="[DIR]")] = Path(),
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a commented project to start from."""
+    from netdmpc import examples
+
+    source = examples.path(example)
+    files = {
+        folder / file.name: file.read_text(encoding="utf-8") for file in source.parent.glob(f"{example}[.-]*")
+    }
+    for path in files:
+        _refuse_to_replace(path, overwrite)
+    project = folder / source.name
+    files[project] = "#:schema netdmpc.schema.json\n" + files[project]
+    files[folder / "netdmpc.schema.json"] = _schema_text() + "\n"
+    folder.mkdir(parents=True, exist_ok=True)
+    for path, text in files.items():
+        path.write_text(text, encoding="utf-8")
+    print(f"Wrote {project}. Next: netdmpc check {project}")
+
+
+def _indices(option: str, assignments: list[str]) -> dict[str, list[int]]:
+    groups: dict[str, list[int]] = {}
+    for assignment in assignments:
+        name, _, listed = assignment.rpartition("=")
+        try:
+            spans = [[int(end) for end in part.split("-", 1)] for part in listed.split(",")]
+            if not name or any(not 0 <= span[-1] - span[0] < 10**6 for span in spans):
+                raise ValueError
+        except ValueError:
+            raise InputError(f"{option}: {assignment!r} is not NAME=INDICES, such as left=0-3,7") from None
+        groups.setdefault(name, []).extend(index for span in spans for index in range(span[0], span[-1] + 1))
+    return groups
+
+
+def split(
+    a: Annotated[
+        str, Argument(metavar="A", help="The state matrix: a.csv, a.npy, model.npz:A or model.mat:A.")
+    ],
+    b: Annotated[str, Argument(metavar="B", help="The input matrix.")],
+    states: Annotated[
+        list[str], Option(metavar="NAME=0-3,7", help="A subsystem's states, counted from 0. Repeat it.")
+    ],
+    inputs: Annotated[list[str], Option(metavar="NAME=0,1", help="A subsystem's inputs. Repeat it.")],
+    sample_time: Annotated[float, Option(help="In seconds.")],
+    horizon: Annotated[int, Option()],
+    time: Annotated[Literal["continuous", "discrete"], Option(help="What the matrices are.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The project to write.")],
+    disturbances: Annotated[
+        list[str] | None, Option(metavar="NAME=2-5", help="Columns of B that are known disturbances.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Cut one large (A, B) into a project of subsystems."""
+    import netdmpc
+
+    _refuse_to_replace(out, overwrite)
+    network = netdmpc.split(
+        a,
+        b,
+        states=_indices("--states", states),
+        inputs=_indices("--inputs", inputs),
+        disturbances=_indices("--disturbances", disturbances or []),
+        sample_time=sample_time,
+        horizon=horizon,
+        time=time,
+    )
+    network.save(out)
+    print(f"Wrote {out}, with all weights 1 and no bounds. Edit them, then: netdmpc check {out}")
+
+
+def check(file: File) -> None:
+    """Validate a project, describe it, and warn of what will hurt."""
+    from netdmpc.model._network import load_project
+    from netdmpc.model._review import overview, warnings
+
+    project = load_project(file)
+    rows = [
+        (
+            name,
+            len(part.states),
+            len(part.inputs),
+            ", ".join(part.links)[:60] or None,
+            "" if part.connected else "absent",
+        )
+        for name, part in project.subsystems.items()
+    ]
+    print(
+        f"{file}: "
+        f"{overview(project)}\n\n{table(('subsystem', 'states', 'inputs', 'acted on by', ''), rows)}\n"
+    )
+    found = warnings(project)
+    print("\n".join(f"warning: {printable(warning)}" for warning in found) or "No problems found.")
+
+
+def schema() -> None:
+    """Print the JSON Schema of a project file, for editors."""
+    print(_schema_text())
+
+
+def solve(file: File, as_json: AsJson = False) -> None:
+    """Find one optimal plan from x0, in this process."""
+    import netdmpc
+    from netdmpc.model._writer import plain
+
+    network = netdmpc.load(file)
+    result = netdmpc.Controller(network).step(network.x0)
+    if as_json:
+        keys = (
+            "status",
+            "iterations",
+            "exchanges",
+            "cost",
+            "inputs",
+            "states",
+            *["message"] * bool(result.message),
+        )
+        answer: dict[str, Any] = {key: getattr(result, key) for key in keys}
+        print(json.dumps(plain(answer, for_json=True)))
+    else:
+        print(
+            f"{result.status} in {result.iterations} iterations and "
+            f"{result.exchanges} exchanges, cost {result.cost:.6g}\n"
+        )
+        rows = [(name, " ".join(f"{value:.6g}" for value in u) or None) for name, u in result.u.items()]
+        print(table(("subsystem", "input to apply now"), rows))
+        if result.message:
+            print(printable(result.message), file=sys.stderr)
+    if result.status != "solved":
+        raise Exit(1)

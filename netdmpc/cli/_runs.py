@@ -1,0 +1,129 @@
+"""Commands that run a closed loop on this machine, and report on it."""
+
+import sys
+from itertools import count
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from netdmpc._errors import InputError
+from netdmpc.cli._options import Bind, File, Keys, Overwrite, Realtime
+from netdmpc.cli._printing import printable, progress, summary, table
+
+Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder. Default: a new one under runs/.")]
+Steps = Annotated[int, Option(min=1, metavar="K", help="How many sampling instants.")]
+
+
+def _new_folder(name: str) -> Path:
+    return next(path for k in count(1) if not (path := Path("runs") / f"{name}-{k}").exists())
+
+
+def _announce(endpoint: str, processes: int) -> None:
+    print(f"{processes} processes, with the broker at {endpoint}", file=sys.stderr, flush=True)
+
+
+def run(
+    file: File,
+    steps: Steps = 100,
+    out: Out = None,
+    processes: Annotated[
+        int | None, Option(min=1, metavar="P", help="Spread the subsystems over this many nodes.")
+    ] = None,
+    in_process: Annotated[bool, Option("--in-process", help="No other process and no sockets.")] = False,
+    realtime: Realtime = False,
+    bind: Bind = None,
+    keys: Keys = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run the closed loop: a broker, the plant, and a node per subsystem."""
+    from netdmpc.model._network import load_project
+    from netdmpc.report._folder import read_description
+    from netdmpc.runtime._process import log_as, stopping
+
+    if in_process and (processes or bind):
+        raise InputError("--in-process goes with neither --processes nor --bind")
+    project, folder = load_project(file), out or _new_folder(file.stem)
+    log_as("launcher", as_json=False, quiet=True)
+    with stopping() as stop, progress(steps) as show:
+        if in_process:
+            from netdmpc.runtime._simulate import run_in_process
+
+            run_in_process(project, steps, folder, overwrite, stop, realtime=realtime, progress=show)
+        else:
+            from netdmpc.runtime._launcher import run_networked
+
+            run_networked(
+                project,
+                steps,
+                folder,
+                overwrite,
+                stop,
+                realtime=realtime,
+                processes=processes,
+                bind=bind or "tcp://127.0.0.1:*",
+                keys=keys,
+                listening=_announce,
+                progress=show,
+            )
+    print(f"{summary(read_description(folder)['summary'])}\nrun folder          {folder}")
+    if stop:
+        print("Interrupted.", file=sys.stderr)
+        raise Exit(128 + stop.signal)
+
+
+def demo(out: Out = None, steps: Steps = 100, overwrite: Overwrite = False) -> None:
+    """Run a four-area power network on real processes."""
+    from netdmpc import examples
+
+    print("Four power areas meet five load steps. The first run also compiles the kernels.", flush=True)
+    folder = out or _new_folder("demo")
+    run(examples.path("power"), steps, folder, overwrite=overwrite)
+    report(folder)
+
+
+def report(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A run folder.")],
+    project: Annotated[
+        Path | None, Option(metavar="FILE", help="The full project, if the broker had only part.")
+    ] = None,
+) -> None:
+    """Write DIR/report.html, which needs no network."""
+    import netdmpc
+    from netdmpc.report._folder import REPORT
+
+    netdmpc.load_run(folder, netdmpc.load(project) if project else None).write_report(folder / REPORT)
+    print(f"report              {folder / REPORT}")
+
+
+def drill(
+    file: Annotated[
+        str | None, Argument(metavar="[FILE]", help="A drill file, or a shipped drill. Default: list those.")
+    ] = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Rehearse faults on real processes, and judge the outcome."""
+    from netdmpc.runtime._process import stopping
+    from netdmpc.runtime.drill._director import perform
+    from netdmpc.runtime.drill._script import load_drill, shipped
+
+    if file is None:
+        print(table(("drill", ""), [(name, load_drill(name).table.description) for name in shipped()]))
+        return
+    script = load_drill(file)
+    folder = out or _new_folder(f"drill-{Path(file).stem}")
+    print(printable(script.table.description or file), flush=True)
+    with stopping() as stop, progress(script.table.steps) as show:
+        verdicts = perform(script, folder, overwrite, stop, show)
+    if stop:
+        raise Exit(128 + stop.signal)
+    print(
+        table(
+            ("", "expectation", "measured"),
+            [("PASS" if v.passed else "FAIL", v.expectation, v.measured) for v in verdicts],
+        )
+    )
+    report(folder)
+    if not all(verdict.passed for verdict in verdicts):
+        raise Exit(1)

@@ -1,0 +1,1 @@
+"""Messages, links and keys. No control theory. Private."""

@@ -1,0 +1,93 @@
+"""One message is one frame: the msgpack array [receiver, sender, version, kind, body].
+
+Strings carry their length, so the bytes up to the sender are a topic that matches no other name.
+"""
+
+import math
+import struct
+from typing import Any, NamedTuple
+
+import msgpack
+import numpy as np
+
+VERSION = 1
+MAX_MESSAGE_BYTES = 64 * 2**20
+MAX_QUEUED_MESSAGES = 1000
+ARRAY_TYPE = 1
+MAX_DIMENSIONS = 3
+
+
+class Malformed(Exception):
+    """A message that must be counted and dropped."""
+
+
+class WrongVersion(Malformed):
+    """A well-formed message of another protocol version."""
+
+    def __init__(self, sender: str, version: int) -> None:
+        super().__init__(f"{sender} speaks protocol version {version}, and this process {VERSION}")
+        self.sender = sender
+
+
+class Message(NamedTuple):
+    receiver: str
+    sender: str
+    version: int
+    kind: str
+    body: Any
+
+
+def topic(receiver: str, sender: str | None = None) -> bytes:
+    """The prefix of all messages to `receiver`, or of those from one sender."""
+    return b"\x95" + b"".join(msgpack.packb(name) for name in (receiver, sender) if name is not None)
+
+
+def _pack_other(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        shape = struct.pack(f"<B{value.ndim}I", value.ndim, *value.shape)
+        return msgpack.ExtType(ARRAY_TYPE, shape + value.astype("<f8", copy=False).tobytes())
+    if isinstance(value, np.generic):
+        return value.item()
+    if hasattr(type(value), "model_fields"):
+        return vars(value)
+    raise TypeError(f"{type(value).__name__} cannot be sent")
+
+
+def _unpack_array(code: int, data: bytes) -> Any:
+    if code != ARRAY_TYPE or not data or data[0] > MAX_DIMENSIONS:
+        raise ValueError("not an array")
+    shape, start = struct.unpack_from(f"<{data[0]}I", data, 1), 1 + 4 * data[0]
+    if 8 * math.prod(shape) != len(data) - start or max(shape, default=0) > MAX_MESSAGE_BYTES:
+        raise ValueError("the array's shape and data disagree")
+    return np.frombuffer(data, "<f8", offset=start).reshape(shape).astype(np.float64)
+
+
+def pack(value: Any) -> bytes:
+    data: bytes = msgpack.packb(value, default=_pack_other)
+    return data
+
+
+def unpack(data: bytes) -> Any:
+    try:
+        return msgpack.unpackb(data, ext_hook=_unpack_array)
+    except Exception as error:  # msgpack's errors share no base class.
+        raise Malformed(f"not msgpack: {error}") from None
+
+
+def encode(receiver: str, sender: str, kind: str, body: Any) -> bytes:
+    return pack((receiver, sender, VERSION, kind, body))
+
+
+def decode(frame: bytes) -> Message:
+    if len(frame) > MAX_MESSAGE_BYTES:
+        raise Malformed("oversized")
+    parts = unpack(frame)
+    if type(parts) is not list or len(parts) != 5:
+        raise Malformed("not an array of five")
+    receiver, sender, version, kind, _ = parts
+    if not (type(receiver) is type(sender) is type(kind) is str and type(version) is int):
+        raise Malformed("the envelope has the wrong types")
+    # A refusal is readable in every version, so that a mismatch can be told.
+    if version != VERSION and kind != "refused":
+        raise WrongVersion(sender, version)
+    return Message._make(parts)

@@ -1,0 +1,84 @@
+"""A connection to the broker that can say why it does not work."""
+
+from contextlib import suppress
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from netdmpc.net._endpoints import Endpoint
+from netdmpc.net._sockets import NOBLOCK, Sockets
+
+REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH
+FAILED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+# A broker that is going down can fail one handshake too.
+FAILURES_TO_BE_SURE = 3
+
+
+class Dealer:
+    def __init__(self, sockets: Sockets, broker: Endpoint) -> None:
+        self._sockets, self._broker = sockets, broker
+        self._failures = 0
+        # Why the broker is not heard, and whether the keys are the reason.
+        self.trouble, self.key_trouble = "", False
+        self._open()
+
+    def _open(self) -> None:
+        self.socket = self._sockets.open(zmq.DEALER)
+        # Queue nothing while disconnected: a stale message is worse than none.
+        self.socket.immediate = 1
+        self.monitor = self.socket.get_monitor_socket(REFUSED | FAILED | zmq.EVENT_HANDSHAKE_SUCCEEDED)
+        if not self.key_trouble:
+            self.trouble = f"the broker at {self._broker} cannot be reached"
+        try:
+            self._sockets.connect(self.socket, self._broker.resolved(), None)
+        except OSError:
+            self.trouble = f"the broker's host name {self._broker.host!r} cannot be resolved"
+
+    def redial(self) -> None:
+        self.close()
+        self._open()
+
+    def close(self) -> None:
+        self.socket.disable_monitor()
+        self.monitor.close()
+        self.socket.close()
+
+    def send(self, frame: bytes) -> bool:
+        with suppress(zmq.Again):
+            self.socket.send(frame, NOBLOCK)
+            return True
+        return False
+
+    def wait(self, seconds: float, *others: zmq.Socket[bytes]) -> tuple[list[bytes], bool]:
+        """The frames that came, and whether a connection was just made."""
+        zmq.select([self.socket, self.monitor, *others], [], [], seconds)
+        connected = False
+        frames: list[bytes] = []
+        while self.monitor.poll(0):
+            event = recv_monitor_message(self.monitor)["event"]
+            connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            self._diagnose(event)
+            if not connected:
+                self.redial()
+                zmq.select([self.socket], [], [], 0.1)
+        with suppress(zmq.Again):
+            while len(frames) < 100:
+                frames.append(self.socket.recv(NOBLOCK))
+        return frames, connected
+
+    def _diagnose(self, event: int) -> None:
+        if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            self._failures, self.key_trouble = 0, False
+            self.trouble = f"the broker at {self._broker} does not answer"
+            return
+        self._failures += 1
+        self.key_trouble = event == REFUSED or self._failures >= FAILURES_TO_BE_SURE
+        if event == REFUSED:
+            self.trouble = f"the broker at {self._broker} refused this key: it is unknown there, or revoked"
+        elif self._sockets.credentials is None:
+            self.trouble = f"the handshake with {self._broker} failed: it wants --keys, or is no broker"
+        else:
+            self.trouble = (
+                f"the handshake with {self._broker} failed: "
+                "broker.key is not its key, or it runs without keys"
+            )

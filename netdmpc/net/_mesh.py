@@ -1,0 +1,180 @@
+"""The data plane: publishing to peers, directly or through the broker.
+
+On the direct route each process binds one subscriber, its inbox, and connects a publisher to each
+peer's. The receiver is thus the CURVE server and sees the sender's key on every frame.
+"""
+
+import time
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+import zmq
+
+from netdmpc.net._codec import Malformed, Message, decode, encode, topic
+from netdmpc.net._endpoints import Endpoint
+from netdmpc.net._messages import BROKER, Roster
+from netdmpc.net._sockets import NOBLOCK, Socket, Sockets
+
+# How long a receive in the middle of a solve may block before timers get their turn.
+TICK_SECONDS = 0.004
+
+
+@dataclass
+class _Outlet:
+    socket: Socket
+    # Whatever, if it changes, calls for a new connection.
+    target: tuple[object, ...]
+    opened: float
+
+
+class Mesh:
+    def __init__(
+        self, sockets: Sockets, me: str, timeout: float, broker: Endpoint, bind: Endpoint | None
+    ) -> None:
+        """Without `bind`, everything goes through the broker."""
+        self.me, self._sockets, self._timeout, self._broker = me, sockets, timeout, broker
+        self._direct = bind is not None
+        self.poller = zmq.Poller()
+        self._inbox = self._open_inbox()
+        self.port = sockets.bind(self._inbox, bind) if bind else None
+        self._outlets: dict[str, _Outlet] = {}
+        self._roster: Roster | None = None
+        # For each peer: when it was last heard, or else became a peer.
+        self._heard: dict[str, float] = {}
+        self._answered: set[str] = set()
+        self._last_ping = self._last_tended = time.monotonic()
+        self.dropped = 0
+        # Called when a subscription arrives: what was published before it is lost.
+        self.on_ready: Callable[[str], None] = lambda peer: None
+
+    def update(self, roster: Roster, peers: Collection[str]) -> None:
+        old, now = self._roster, time.monotonic()
+        self._roster, self._sockets.keys = roster, roster.keys
+        heard = {}
+        for peer in peers:
+            if peer in roster.members:
+                same = (
+                    old is not None
+                    and old.members.get(peer) == roster.members[peer]
+                    and old.relay == roster.relay
+                )
+                heard[peer] = self._heard.get(peer, now) if same else now
+                if not same:
+                    self._answered.discard(peer)
+        self._heard = heard
+        self._answered &= heard.keys()
+        wanted = set(heard) if self._direct else {BROKER}
+        for name in self._outlets.keys() - wanted:
+            self._close(self._outlets.pop(name).socket)
+        for name in wanted:
+            if name not in self._outlets or self._outlets[name].target != self._target(name):
+                self._dial(name, now)
+
+    def send(self, peer: str, kind: str, body: Any = None) -> None:
+        self.publish(peer, encode(peer, self.me, kind, body))
+
+    def publish(self, peer: str, frame: bytes) -> None:
+        outlet = self._outlets.get(peer if self._direct else BROKER)
+        if outlet is not None:
+            outlet.socket.send(frame)
+
+    def receive(self, wait: bool = False) -> Message | None:
+        """The next good message from a peer. With `wait`, blocks for a tick at most."""
+        try:
+            frame, key = self._sockets.receive(self._inbox, 0 if wait else NOBLOCK)
+            message = decode(frame)
+            if key is not None and self._direct:
+                self._sockets.check(message.sender, key)
+        except zmq.Again:
+            return None
+        except Malformed:
+            self.dropped += 1
+            return None
+        if message.sender in self._heard:
+            self._heard[message.sender] = self._last_tended
+            self._answered.add(message.sender)
+        return message
+
+    def tend(self, now: float) -> None:
+        """Read subscriptions, ping, and re-make connections that have gone quiet."""
+        if now - self._last_tended > self._timeout / 2:
+            # This process was the silent one.
+            self._heard = {peer: heard + now - self._last_tended for peer, heard in self._heard.items()}
+        self._last_tended = now
+        for socket, _ in self.poller.poll(0):
+            for name in [name for name, outlet in self._outlets.items() if outlet.socket is socket]:
+                if socket.recv(NOBLOCK)[:1] == b"\x01":
+                    for peer in [name] if self._direct else list(self._heard):
+                        self.send(peer, "ping")
+                        self.on_ready(peer)
+        if now - self._last_ping < self._timeout / 8:
+            return
+        self._last_ping = now
+        for peer in self._heard:
+            self.send(peer, "ping")
+        # After a pulled cable or a refused handshake, ZeroMQ never reconnects by itself. A link may
+        # also be dead one way only, which this end learns from the roster.
+        cut = (
+            {end for pair in self._roster.cuts if self.me in pair for end in pair} if self._roster else set()
+        )
+        quiet = {
+            peer for peer, heard in self._heard.items() if now - heard > self._timeout / 2 or peer in cut
+        }
+        for name in quiet if self._direct else {BROKER} if quiet and len(quiet) == len(self._heard) else ():
+            if name not in self._outlets or now - self._outlets[name].opened > self._timeout:
+                self._dial(name, now)
+
+    def hearing(self) -> tuple[list[str], list[str]]:
+        """The peers that have fallen silent, and those that answer."""
+        heard, now = dict(self._heard), self._last_tended
+        silent = [peer for peer, when in heard.items() if now - when > self._timeout]
+        return silent, [
+            peer for peer, when in heard.items() if now - when < self._timeout / 2 and peer in self._answered
+        ]
+
+    def flush(self, milliseconds: int) -> None:
+        """Let what is queued leave when the sockets close."""
+        for outlet in self._outlets.values():
+            outlet.socket.linger = milliseconds
+
+    def _open_inbox(self) -> Socket:
+        inbox = self._sockets.open(zmq.SUB)
+        inbox.rcvtimeo = round(1000 * TICK_SECONDS)
+        inbox.subscribe(topic(self.me))
+        self.poller.register(inbox, zmq.POLLIN)
+        return inbox
+
+    def _close(self, socket: Socket) -> None:
+        self.poller.unregister(socket)
+        socket.close()
+
+    def _target(self, name: str) -> tuple[object, ...]:
+        assert self._roster is not None
+        return (
+            (self._roster.members[name], self._roster.keys.get(name))
+            if self._direct
+            else (self._roster.relay,)
+        )
+
+    def _dial(self, name: str, now: float) -> None:
+        roster = self._roster
+        assert roster is not None
+        if name in self._outlets:
+            self._close(self._outlets[name].socket)
+        socket = self._sockets.open(zmq.XPUB)
+        self._outlets[name] = _Outlet(socket, self._target(name), now)
+        self.poller.register(socket, zmq.POLLIN)
+        try:
+            if self._direct:
+                address = Endpoint.parse(roster.members[name].endpoint or "", name).resolved()
+                self._sockets.connect(socket, address, roster.keys.get(name, "").encode())
+            elif roster.relay:
+                host = self._broker.resolved().host
+                self._close(self._inbox)
+                self._inbox = self._open_inbox()
+                self._sockets.connect(socket, Endpoint(host, roster.relay[0]), None)
+                self._sockets.connect(self._inbox, Endpoint(host, roster.relay[1]), None)
+        except (OSError, ValueError, zmq.ZMQError):
+            # The peer stays silent, which is reported and tried again like any broken link.
+            pass

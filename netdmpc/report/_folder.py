@@ -1,0 +1,50 @@
+"""The format of a run folder."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from netdmpc._errors import InputError
+
+FORMAT = 1
+RUN, TRAJECTORY, STEPS, EVENTS, STATE, REPORT = FILES = (
+    "run.json",
+    "trajectory.csv",
+    "steps.csv",
+    "events.jsonl",
+    "state.msgpack",
+    "report.html",
+)
+HEADERS = {
+    TRAJECTORY: "step,time,subsystem,signal,value\n",
+    STEPS: "step,subsystem,status,iterations,exchanges,residual,latency_ms,deadline_ms\n",
+    EVENTS: "",
+}
+# A spreadsheet takes a cell that begins with one of these for a formula, or drops the apostrophe.
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
+
+
+def cell(text: str) -> str:
+    """A name as a CSV cell that stays text."""
+    if text.lstrip(" ").startswith(FORMULA_STARTS):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',;"\r\n\t') else text
+
+
+def name_in(text: str) -> str:
+    """The inverse of `cell`, once the CSV reader has removed the quotes."""
+    return text.removeprefix("'")
+
+
+def read_description(folder: Path) -> dict[str, Any]:
+    path = folder / RUN
+    try:
+        description: dict[str, Any] = json.loads(path.read_text(encoding="utf-8-sig"))
+        version, _ = description["format"], description["project"]
+    except OSError as error:
+        raise InputError(f"{folder}: is not a run folder: {RUN}: {error.strerror}") from None
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(f"{path}: is damaged, or is not from netdmpc") from None
+    if version != FORMAT:
+        raise InputError(f"{path}: format: is {version!r}, and this netdmpc reads {FORMAT}; upgrade it")
+    return description

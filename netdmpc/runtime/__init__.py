@@ -1,0 +1,1 @@
+"""The processes, which join mpc and net. Private."""

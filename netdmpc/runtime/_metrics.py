@@ -1,0 +1,68 @@
+"""The broker's status for Prometheus."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from netdmpc._errors import InputError
+from netdmpc.net._endpoints import Endpoint
+
+
+class _Collector:
+    def __init__(self, status: Callable[[], dict[str, Any]]) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Any]:
+        from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+        if not (status := self._status()):
+            return
+        for name, text, value in (
+            ("step", "The last recorded step.", status["step"]),
+            ("epoch", "The roster's epoch.", status["epoch"]),
+            ("cut_links", "Links that are down.", len(status["cuts"])),
+            ("disk_failing", "1 while the run folder cannot be written.", bool(status["disk_error"])),
+        ):
+            yield GaugeMetricFamily(f"netdmpc_{name}", text, value=value)
+
+        steps = CounterMetricFamily("netdmpc_subsystem_steps", "Steps of all subsystems.", labels=["status"])
+        for outcome, count in status["summary"]["statuses"].items():
+            steps.add_metric([outcome], count)
+        dropped = CounterMetricFamily(
+            "netdmpc_dropped_messages", "Malformed, stale or repeated.", labels=["process"]
+        )
+        for process, entry in {**status["processes"], "broker": status}.items():
+            dropped.add_metric([process], entry["dropped"])
+        yield from (steps, dropped)
+
+        readings: tuple[tuple[str, str, Callable[[dict[str, Any]], float | None]], ...] = (
+            ("node_up", "1 if the subsystem has a node.", lambda row: row["process"] is not None),
+            ("solved", "1 if its last step was solved.", lambda row: row["status"] == "solved"),
+            ("iterations", "Iterations of its last step.", lambda row: row["iterations"]),
+            (
+                "latency_seconds",
+                "From measurement to input.",
+                lambda row: row["latency_ms"] and row["latency_ms"] / 1000,
+            ),
+        )
+        for name, text, read in readings:
+            family = GaugeMetricFamily(f"netdmpc_{name}", text, labels=["subsystem"])
+            for subsystem, row in status["subsystems"].items():
+                if (value := read(row)) is not None:
+                    family.add_metric([subsystem], value)
+            yield family
+
+
+def serve_metrics(endpoint: Endpoint, status: Callable[[], dict[str, Any]]) -> Endpoint:
+    try:
+        from prometheus_client import CollectorRegistry, start_http_server
+    except ImportError:
+        raise InputError(
+            "--metrics needs prometheus-client: install netdmpc with its metrics extra"
+        ) from None
+    registry = CollectorRegistry()
+    registry.register(_Collector(status))
+    try:
+        server, _ = start_http_server(endpoint.port, endpoint.resolved().host, registry)
+    except OSError as error:
+        raise InputError(f"--metrics: cannot listen on {endpoint}: {error.strerror}") from None
+    return Endpoint(endpoint.host, server.server_port)

@@ -1,0 +1,1 @@
+"""Bundles for the tools that start processes. Private."""

@@ -1,0 +1,1 @@
+"""Rehearsing faults on real processes. Nothing in the control path imports this. Private."""

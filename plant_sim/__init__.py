@@ -1,0 +1,9 @@
+"""The physical side of a closed loop: simulated plants, and a real one over OPC UA."""
+
+from plant_sim._linear import LinearPart, LinearPlant
+from plant_sim._ode import OdePlant
+from plant_sim._opcua import OpcUaPlant
+from plant_sim._plant import Noise, Plant
+from plant_sim._tank import QuadrupleTank
+
+__all__ = ["LinearPart", "LinearPlant", "Noise", "OdePlant", "OpcUaPlant", "Plant", "QuadrupleTank"]
