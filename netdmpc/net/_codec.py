@@ -15,6 +15,16 @@ MAX_MESSAGE_BYTES = 64 * 2**20
 MAX_QUEUED_MESSAGES = 1000
 ARRAY_TYPE = 1
 MAX_DIMENSIONS = 3
+# The kinds whose body is one plain value.
+PLAIN_BODIES = {
+    "ping": bool,
+    "leave": int,
+    "stop": int,
+    "done": int,
+    "finish": str,
+    "wait": str,
+    "refused": str,
+}
 
 
 class Malformed(Exception):
@@ -84,10 +94,12 @@ def decode(frame: bytes) -> Message:
     parts = unpack(frame)
     if type(parts) is not list or len(parts) != 5:
         raise Malformed("not an array of five")
-    receiver, sender, version, kind, _ = parts
+    receiver, sender, version, kind, body = parts
     if not (type(receiver) is type(sender) is type(kind) is str and type(version) is int):
         raise Malformed("the envelope has the wrong types")
     # A refusal is readable in every version, so that a mismatch can be told.
     if version != VERSION and kind != "refused":
         raise WrongVersion(sender, version)
+    if kind in PLAIN_BODIES and type(body) is not PLAIN_BODIES[kind]:
+        raise Malformed(f"the body of {kind} has the wrong type")
     return Message._make(parts)

@@ -9,7 +9,8 @@ from netdmpc.net._endpoints import Endpoint
 from netdmpc.net._sockets import NOBLOCK, Sockets
 
 REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH
-FAILED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+# When one side has keys and the other none, all that shows may be the connection closing.
+FAILED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_DISCONNECTED
 # A broker that is going down can fail one handshake too.
 FAILURES_TO_BE_SURE = 3
 
@@ -23,6 +24,7 @@ class Dealer:
         self._open()
 
     def _open(self) -> None:
+        self._greeted = False
         self.socket = self._sockets.open(zmq.DEALER)
         # Queue nothing while disconnected: a stale message is worse than none.
         self.socket.immediate = 1
@@ -57,10 +59,16 @@ class Dealer:
         while self.monitor.poll(0):
             event = recv_monitor_message(self.monitor)["event"]
             connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            if self._greeted and not connected:
+                self._greeted = False
+                self.trouble = f"the broker at {self._broker} cannot be reached"
+                continue
             self._diagnose(event)
+            self._greeted = connected
             if not connected:
                 self.redial()
                 zmq.select([self.socket], [], [], 0.1)
+                break
         with suppress(zmq.Again):
             while len(frames) < 100:
                 frames.append(self.socket.recv(NOBLOCK))

@@ -43,6 +43,8 @@ class Mesh:
         # For each peer: when it was last heard, or else became a peer.
         self._heard: dict[str, float] = {}
         self._answered: set[str] = set()
+        # Peers that said that they do not hear this process.
+        self._deaf: set[str] = set()
         self._last_ping = self._last_tended = time.monotonic()
         self.dropped = 0
         # Called when a subscription arrives: what was published before it is lost.
@@ -50,7 +52,7 @@ class Mesh:
 
     def update(self, roster: Roster, peers: Collection[str]) -> None:
         old, now = self._roster, time.monotonic()
-        self._roster, self._sockets.keys = roster, roster.keys
+        self._roster = roster
         heard = {}
         for peer in peers:
             if peer in roster.members:
@@ -71,7 +73,7 @@ class Mesh:
             if name not in self._outlets or self._outlets[name].target != self._target(name):
                 self._dial(name, now)
 
-    def send(self, peer: str, kind: str, body: Any = None) -> None:
+    def send(self, peer: str, kind: str, body: Any) -> None:
         self.publish(peer, encode(peer, self.me, kind, body))
 
     def publish(self, peer: str, frame: bytes) -> None:
@@ -94,6 +96,8 @@ class Mesh:
         if message.sender in self._heard:
             self._heard[message.sender] = self._last_tended
             self._answered.add(message.sender)
+            if message.kind == "ping" and not message.body:
+                self._deaf.add(message.sender)
         return message
 
     def tend(self, now: float) -> None:
@@ -106,23 +110,21 @@ class Mesh:
             for name in [name for name, outlet in self._outlets.items() if outlet.socket is socket]:
                 if socket.recv(NOBLOCK)[:1] == b"\x01":
                     for peer in [name] if self._direct else list(self._heard):
-                        self.send(peer, "ping")
+                        self.send(peer, "ping", True)
                         self.on_ready(peer)
         if now - self._last_ping < self._timeout / 8:
             return
         self._last_ping = now
+        patience = self._timeout / 3
+        quiet = {peer for peer, heard in self._heard.items() if now - heard > patience}
         for peer in self._heard:
-            self.send(peer, "ping")
-        # After a pulled cable or a refused handshake, ZeroMQ never reconnects by itself. A link may
-        # also be dead one way only, which this end learns from the roster.
-        cut = (
-            {end for pair in self._roster.cuts if self.me in pair for end in pair} if self._roster else set()
-        )
-        quiet = {
-            peer for peer, heard in self._heard.items() if now - heard > self._timeout / 2 or peer in cut
-        }
-        for name in quiet if self._direct else {BROKER} if quiet and len(quiet) == len(self._heard) else ():
-            if name not in self._outlets or now - self._outlets[name].opened > self._timeout:
+            self.send(peer, "ping", peer not in quiet)
+        # After a pulled cable or a refused handshake, ZeroMQ never reconnects by itself.
+        broken, self._deaf = (quiet | self._deaf) & self._heard.keys(), set()
+        if not self._direct:
+            broken = {BROKER} if broken and len(broken) == len(self._heard) else set()
+        for name in broken:
+            if now - self._outlets[name].opened > patience:
                 self._dial(name, now)
 
     def hearing(self) -> tuple[list[str], list[str]]:

@@ -38,6 +38,7 @@ class Uplink:
     ) -> None:
         self._mesh, self._member, self._outline = mesh, member, outline
         self._timeout, self._join_timeout = timeout, join_timeout
+        self._sockets = sockets
         self._dealer = Dealer(sockets, broker)
         self._pipe, self._far_end = sockets.open(zmq.PAIR), sockets.open(zmq.PAIR)
         self._pipe.bind(address := f"inproc://uplink-{secrets.token_hex(8)}")
@@ -140,7 +141,10 @@ class Uplink:
             for frame in frames:
                 self._heard, self._ever_heard = now, True
                 with suppress(Malformed, zmq.Again):
-                    kind = decode(frame).kind
+                    kind, body = decode(frame)[3:]
+                    if kind == "roster":
+                        # At once, since peers that got the same roster are already connecting.
+                        self._sockets.keys = Roster.read(body).keys
                     if kind == "rejoin" and self._admitted:
                         due = now
                     self._admitted = kind in ("ack", "roster") or (

@@ -49,9 +49,8 @@ def assess(run: "Run") -> Assessment:
 
         low, high = run.setting(name, "x_min"), run.setting(name, "x_max")
         size = np.maximum(*(np.where(np.isfinite(bound), np.abs(bound), 0.0) for bound in (low, high)))
-        result.state_outside[name] = ((x < low - STATE_SLACK * size) | (x > high + STATE_SLACK * size)).any(
-            axis=1
-        )
+        outside = (x < low - STATE_SLACK * size) | (x > high + STATE_SLACK * size)
+        result.state_outside[name] = np.count_nonzero(outside, axis=1) > 0
         for values, key, weight in ((x, "x_ref", part.Q), (u, "u_ref", part.R)):
             error = np.nan_to_num(values - run.setting(name, key), posinf=0.0, neginf=0.0)
             with np.errstate(all="ignore"):

@@ -101,7 +101,7 @@ class Broker:
             self.recorder.close(self._ending or "interrupted")
             if self._ending:
                 for process, seat in self._members.seats.items():
-                    self._send(seat.address, process, "stop")
+                    self._send(seat.address, process, "stop", self._incarnation)
                 self._router.linger = 500
             self._cleanup.close()
         if self.recorder.error:
@@ -109,7 +109,8 @@ class Broker:
 
     def status(self) -> dict[str, Any]:
         dropped = self._dropped + (self._relay.dropped if self._relay else 0)
-        return system_status(self.recorder, self._members, self._last, dropped)
+        relay = {"relay": self._relay.ports if self._relay else None}
+        return system_status(self.recorder, self._members, self._last, dropped) | relay
 
     def _note(self, event: str, **details: Any) -> None:
         self.recorder.note(event, **details)

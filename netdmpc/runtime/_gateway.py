@@ -183,10 +183,11 @@ class Gateway(Participant):
         present = self.side.scenario.present
         plugged = set(present)
         deaf = {end for pair in roster.cuts if GATEWAY in pair for end in pair}
+        # A node with nothing plugged in is told so too, so that it forgets its old plan.
         hosts = {
-            process: names
+            process: [name for name in member.subsystems if name in plugged]
             for process, member in sorted(roster.members.items())
-            if process not in deaf and (names := [name for name in member.subsystems if name in plugged])
+            if process not in deaf and process != GATEWAY
         }
         cuts = [pair for pair in roster.cuts if set(pair) <= hosts.keys()]
         layout = Layout(present=present, hosts=hosts, cuts=cuts, additions=self.additions)

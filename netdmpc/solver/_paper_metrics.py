@@ -68,7 +68,7 @@ def paper_factors(
     for name in post.local:
         block, stages = blocks[name], compliance[name].shape[1]
         metric = sum(received.pop(name).values(), np.zeros((block.rows * stages,) * 2))
-        key = digest(metric)
+        key = digest(name, metric)
         if block.prox is not None:
             factors[patch[name]] = key, DiagonalFactor.above(metric, stages, not block.separable)
         else:

@@ -66,6 +66,7 @@ class Referee:
         self._firmness = 1.0
         self._best = self._best_before = math.inf
         self.residual = math.inf
+        self.reweights = 0
 
     def judge(self, iteration: int, sums: Sums) -> Status | None:
         """The status, if this iterate is the answer. May schedule an action."""
@@ -119,6 +120,7 @@ class Referee:
         if self._stalled(iteration):
             action = Action(recentre=True, firmness=self._balance(iteration))
             self._gain = 0.0
+            self.reweights += 1
         elif self._proximal and settled:
             # After a stall the multipliers may have far to go, so they keep their momentum.
             action = Action(restart=overshot or not self._looked, recentre=True)

@@ -81,10 +81,10 @@ def least_trace_by_scs(blocks: Sequence[Floats]) -> list[Floats]:
     whole = cvxpy.bmat([[a if a is b else np.zeros((a.shape[0], b.shape[0])) for b in parts] for a in parts])
     objective = cvxpy.Minimize(lengths**2 / (lengths**2).mean() @ cvxpy.diag(whole))
     _solve(cvxpy.Problem(objective, [whole >> unit @ unit.T]), 1e-4)
+    shortfall = max(-np.linalg.eigvalsh(whole.value - unit @ unit.T)[0], 0.0)
+    lifted = [part.value + shortfall * np.eye(len(part.value)) for part in parts]
     spans = np.split(lengths, np.cumsum([len(block) for block in blocks])[:-1])
-    return _feasible(
-        blocks, [part.value * np.outer(span, span) for part, span in zip(parts, spans, strict=True)]
-    )
+    return _feasible(blocks, [part * np.outer(span, span) for part, span in zip(lifted, spans, strict=True)])
 
 
 def _ranged(matrix: Floats) -> tuple[Floats, Floats]:

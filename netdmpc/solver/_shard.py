@@ -143,7 +143,6 @@ class Shard:
         tally = Tally(self.post)
         recent: deque[tuple[Floats, Floats]] = deque(maxlen=heard + 1)
         per_iteration = topology.exchanges_per_iteration if topology.depth else 0
-        reweights: list[int] = []
         self.progress = Outcome(Status.DEADLINE, 0, 0, math.inf)
 
         t, iteration = 1.0, 0
@@ -183,8 +182,8 @@ class Shard:
                 if status is not None:
                     if networked:
                         y[:], z[:] = recent[0]
-                    done = sum(when < judged for when in reweights)
-                    extra = FACTOR_EXCHANGES * done + STIFFNESS_EXCHANGES * (done > 0 and not self._singular)
+                    extra = FACTOR_EXCHANGES * referee.reweights
+                    extra += STIFFNESS_EXCHANGES * referee.reweights * (not self._singular)
                     exchanges = per_iteration * (judged + lag) + extra * bool(per_iteration)
                     return Outcome(status, judged, exchanges, referee.residual)
 
@@ -195,7 +194,6 @@ class Shard:
             k.ascend(primal, dual, variables, rows, momentum)
             if action and action.firmness:
                 yield from self._reweight(action.firmness)
-                reweights.append(iteration)
                 proximal = True
             if action and action.recentre:
                 k.recentre(terms, primal, variables)

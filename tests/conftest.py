@@ -1,0 +1,22 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.processes import System
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    os.environ["NETDMPC_CACHE"] = str(tmp_path_factory.mktemp("metric-cache"))
+
+
+@pytest.fixture
+def system(tmp_path):
+    with System(tmp_path) as running:
+        yield running

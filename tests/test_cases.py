@@ -1,0 +1,68 @@
+"""Problems whose optimum is known."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import linalg
+
+import netdmpc
+from tests.networks import CASES, case, expected
+from tests.processes import cli
+from tests.reference import optimum, relative_error
+
+FEASIBLE = sorted(file.stem for file in CASES.glob("*.toml") if file.stem != "unreachable")
+
+
+def solve(project, **settings):
+    network = netdmpc.Network.from_dict(project)
+    return netdmpc.Controller(network, **settings).step(network.x0)
+
+
+@pytest.mark.parametrize("name", FEASIBLE)
+def test_default_settings_give_the_expected_inputs(name):
+    result, want = solve(case(name)), expected(name)
+    assert result.status == "solved"
+    assert relative_error(result.inputs, want["inputs"]) < 1e-4
+    assert result.cost == pytest.approx(want["cost"], rel=1e-4)
+    assert result.exchanges <= (200 if name == "grid30" else 2500)
+
+
+@pytest.mark.parametrize("name", ["power4", "tanks", "shared-supply"])
+def test_the_reference_used_by_other_tests_gives_them_too(name):
+    assert relative_error(optimum(case(name))[1], expected(name)["inputs"]) < 1e-5
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-7])
+@pytest.mark.parametrize("name", FEASIBLE)
+def test_the_tolerance_is_kept(name, tolerance):
+    result = solve(case(name), tolerance=tolerance)
+    assert result.status == "solved"
+    assert relative_error(result.inputs, expected(name)["inputs"]) < 10 * tolerance
+
+
+def test_a_riccati_terminal_weight_gives_the_lqr_law():
+    a, b, q, r = np.array([[1.1, 0.3], [0, 0.9]]), np.array([[0.1], [1.0]]), np.diag([2.0, 1.0]), np.eye(1)
+    cost_to_go, x0 = linalg.solve_discrete_are(a, b, q, r), np.array([1.0, -2.0])
+    gain = np.linalg.solve(r + b.T @ cost_to_go @ b, b.T @ cost_to_go @ a)
+    part = {"A": a, "B": b, "Q": q, "R": r, "Qf": "riccati", "x0": x0}
+    result = solve(
+        {"sample_time": 1, "horizon": 3, "time": "discrete", "subsystems": {"only": part}}, tolerance=1e-8
+    )
+    np.testing.assert_allclose(result.u["only"], -gain @ x0, rtol=1e-7)
+    assert result.cost == pytest.approx(x0 @ cost_to_go @ x0 / 2, rel=1e-7)
+
+
+def test_solve_prints_one_json_object():
+    answer = json.loads(cli("solve", CASES / "power4.toml", "--json").stdout)
+    assert set(answer) == {"status", "iterations", "exchanges", "cost", "inputs", "states"}
+    assert np.shape(answer["states"]["area1"]) == (16, 4)
+    assert relative_error(answer["inputs"], expected("power4")["inputs"]) < 1e-4
+
+
+def test_solve_tells_of_infeasibility_and_exits_1():
+    answer = json.loads(cli("solve", CASES / "unreachable.toml", "--json", expect=1).stdout)
+    assert answer["status"] == "infeasible"
+    assert answer["exchanges"] <= 2500
+    assert all(word in answer["message"] for word in ("m3", "'x1'", "x_max = 4", "x_soft"))
+    assert answer["inputs"]["m3"][0] == [-0.5]
