@@ -1,9 +1,12 @@
 """Matrices from CSV, NumPy and MATLAB files."""
 
+import io
 import math
 import re
 import warnings
 import zipfile
+from collections.abc import Collection
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -39,10 +42,10 @@ def read_matrix(reference: str, folder: Path | None) -> Any:
         if suffix == ".mat":
             return _read_mat(path, variable)
         if suffix == ".npz":
-            with zipfile.ZipFile(path) as archive:
-                name = _choose(variable, [name.removesuffix(".npy") for name in archive.namelist()])
-                with archive.open(f"{name}.npy") as member:
-                    return _read_npy(member)
+            status = path.stat()
+            archive, names = _open_archive(path, status.st_mtime_ns, status.st_size)
+            with archive.open(f"{_choose(variable, names)}.npy") as member:
+                return _read_npy(member)
         if suffix == ".npy":
             with path.open("rb") as file:
                 return _read_npy(file)
@@ -53,9 +56,16 @@ def read_matrix(reference: str, folder: Path | None) -> Any:
         raise Invalid(f"{path.name}: is not a readable {suffix} file ({error})") from None
 
 
-def _choose(variable: str | None, names: list[str]) -> str:
+@lru_cache(maxsize=1)
+def _open_archive(path: Path, *_version: int) -> tuple[zipfile.ZipFile, Collection[str]]:
+    """Kept, since a large project names one archive many thousands of times."""
+    archive = zipfile.ZipFile(io.BytesIO(path.read_bytes()))
+    return archive, dict.fromkeys(name.removesuffix(".npy") for name in archive.namelist())
+
+
+def _choose(variable: str | None, names: Collection[str]) -> str:
     if variable is None and len(names) == 1:
-        return names[0]
+        return next(iter(names))
     if variable is None:
         raise Invalid(f"name one of its variables after a colon: {', '.join(names)}")
     if variable not in names:
@@ -80,22 +90,22 @@ def _read_npy(file: IO[bytes]) -> Any:
 
 
 def _read_mat(path: Path, variable: str | None) -> Any:
-    from scipy import io
+    from scipy.io import matlab
 
-    if io.matlab.matfile_version(str(path))[0] == 2:
+    if matlab.matfile_version(str(path))[0] == 2:
         raise Invalid("is in the v7.3 format; save it with save(..., '-v7')")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            listed = {name: (shape, kind) for name, shape, kind in io.whosmat(path)}
+            listed = {name: (shape, kind) for name, shape, kind in matlab.whosmat(path)}
         except TypeError:  # SciPy cannot even list a file that holds objects.
             listed = None
         name, *fields = variable.split(".") if variable else (None,)
         if listed is not None:
             name = _choose(name, [known for known in listed if not known.startswith("__")])
             _check_size(listed[name][0])
-        value = io.loadmat(path, variable_names=[name]).get(name)
-    if value is None or isinstance(value, io.matlab.MatlabOpaque | io.matlab.MatlabObject):
+        value = matlab.loadmat(path, variable_names=[name]).get(name)
+    if value is None or isinstance(value, matlab.MatlabOpaque | matlab.MatlabObject):
         raise Invalid(f"holds a MATLAB object such as an ss model, which cannot be decoded; {SAVE_MATRICES}")
     while getattr(value.dtype, "names", None):
         value = value[_choose(fields.pop(0) if fields else None, list(value.dtype.names))].flat[0]

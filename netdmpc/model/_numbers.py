@@ -62,6 +62,8 @@ def _plain(value: Any, unbounded: float | None, depth: int) -> Any:
     if isinstance(value, list | tuple | range):
         if depth == 2:
             raise Invalid("has more than two dimensions")
+        if {float, int}.issuperset(map(type, value)):
+            return value
         return [_plain(item, unbounded, depth + 1) for item in value]
     if value is None and unbounded is not None:
         return unbounded

@@ -84,7 +84,7 @@ def _check_contents(value: Any, key: Key) -> None:
         for name, item in value.items():
             _check_contents(name, key)
             _check_contents(item, (*key, name))
-    elif isinstance(value, list):
+    elif isinstance(value, list) and not {float, int}.issuperset(map(type, value)):
         for index, item in enumerate(value):
             if isinstance(item, dict | list | str):
                 _check_contents(item, (*key, index))

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netdmpc._arrays import Floats
+from netdmpc.solver._simd import VECTOR_BYTES
 
 # Added to the diagonal, relatively. It keeps L ⪰ Q and makes redundant rows harmless.
 RIDGE = 1e-11
@@ -125,7 +126,8 @@ class StagedFactor:
     """A block-tridiagonal factor in the layout of the kernel.
 
     `numbers` holds the inverse Schur complements, then −Eᵀ and −E for the blocks E below the
-    diagonal. With `stages` = 1 it is one dense matrix over the whole horizon.
+    diagonal, each padded to whole vectors and an even number of lines.
+    With `stages` = 1 it is one dense matrix over the whole horizon.
     """
 
     rows: int
@@ -141,8 +143,11 @@ class StagedFactor:
         single = condition < SINGLE_CONDITION and bool(((entries > 1e-15) & (entries < 1e15)).all())
         margin = SINGLE_MARGIN if single else 1.0
         parts = (inverses / margin, -margin * below.transpose(0, 2, 1), -margin * below)
-        numbers = np.concatenate(parts, axis=None, dtype=np.float32 if single else np.float64)
-        return cls(diagonal.shape[1], len(diagonal), len(below), numbers)
+        dtype, rows = np.dtype(np.float32 if single else np.float64), diagonal.shape[1]
+        padding = -rows % (VECTOR_BYTES // dtype.itemsize)
+        numbers = np.zeros((len(diagonal) + 2 * len(below), rows + rows % 2, rows + padding), dtype)
+        numbers[:, :rows, :rows] = np.concatenate(parts)
+        return cls(rows, len(diagonal), len(below), numbers.ravel())
 
 
 @dataclass

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from netdmpc._arrays import Floats, Indices
 from netdmpc.solver._block import LOWER, SOFT_LINEAR, SOFT_LOWER, SOFT_QUADRATIC, SOFT_UPPER, TARGET, UPPER
-from netdmpc.solver._simd import SLACK, add, lanes, load, multiply_add, store, zeros
+from netdmpc.solver._simd import SLACK, VECTOR_BYTES, add, lanes, load, multiply_add, prefetch, store, zeros
 
 # Planes of `primal`. FORCE is Aᵀz. A variable minimises ½(y − AIM)²/COMPLIANCE + FORCE·y: its own
 # WEIGHT and the proximal term ½·RHO·(y − CENTRE)² in one. GAUGE is its weight in the stopping rule.
@@ -111,43 +111,60 @@ def subtract_rhs(dual: Floats, size: int) -> None:
 
 
 @kernel(inline="always")
-def _accumulate(pool: Any, matrix: int, n: int, work: Any, x: int, out: int) -> None:
-    """work[out:] += Mᵀ·work[x:] for the n×n matrix at pool[matrix:]."""
-    width = lanes(pool)
-    i = 0
-    while n - i > 3 * width:
-        a, b = load(work, out + i), load(work, out + i + width)
-        c, d = load(work, out + i + 2 * width), load(work, out + i + 3 * width)
-        for k in range(n):
-            scalar, at = work[np.uint64(x + k)], matrix + k * n + i
-            a = multiply_add(scalar, load(pool, at), a)
-            b = multiply_add(scalar, load(pool, at + width), b)
-            c = multiply_add(scalar, load(pool, at + 2 * width), c)
-            d = multiply_add(scalar, load(pool, at + 3 * width), d)
+def _accumulate(pool: Any, matrix: int, n: int, pitch: int, work: Any, x: int, start: int, out: int, ahead: int) -> int:
+    """work[out:] = work[start:] + Mᵀ·work[x:], for the matrix of n lines of `pitch` at pool[matrix:].
+
+    n is even. Meanwhile the pool is fetched from `ahead` on; returns how far that got.
+    """
+    width, i = lanes(pool), 0
+    while pitch - i >= 3 * width:
+        a, b, c = load(work, start + i), load(work, start + i + width), load(work, start + i + 2 * width)
+        d, at = load(work, start + i + 3 * width), matrix + i
+        if pitch - i == 3 * width or pitch - i == 5 * width:
+            for k in range(n):
+                scalar = work[np.uint64(x + k)]
+                a = multiply_add(scalar, load(pool, at), a)
+                b = multiply_add(scalar, load(pool, at + width), b)
+                c = multiply_add(scalar, load(pool, at + 2 * width), c)
+                prefetch(pool, ahead)
+                at, ahead = at + pitch, ahead + width
+            done = 3 * width
+        else:
+            for k in range(n):
+                scalar = work[np.uint64(x + k)]
+                a = multiply_add(scalar, load(pool, at), a)
+                b = multiply_add(scalar, load(pool, at + width), b)
+                c = multiply_add(scalar, load(pool, at + 2 * width), c)
+                d = multiply_add(scalar, load(pool, at + 3 * width), d)
+                prefetch(pool, ahead)
+                at, ahead = at + pitch, ahead + width
+            store(work, out + i + 3 * width, d)
+            done = 4 * width
         store(work, out + i, a)
         store(work, out + i + width, b)
         store(work, out + i + 2 * width, c)
-        store(work, out + i + 3 * width, d)
-        i += 4 * width
-    while n - i > width:
-        a, b = load(work, out + i), load(work, out + i + width)
-        for k in range(n):
-            scalar, at = work[np.uint64(x + k)], matrix + k * n + i
-            a = multiply_add(scalar, load(pool, at), a)
-            b = multiply_add(scalar, load(pool, at + width), b)
-        store(work, out + i, a)
-        store(work, out + i + width, b)
-        i += 2 * width
-    if i < n:
-        # Two running sums hide the latency of the multiply-add.
-        a, b = load(work, out + i), zeros(work)
-        for k in range(0, n - 1, 2):
-            at = matrix + k * n + i
+        i += done
+    # With so few vectors, odd and even lines get their own sums, to hide the latency of the additions.
+    a, c, at = load(work, start + i), zeros(work), matrix + i
+    if pitch - i == 2 * width:
+        b, d = load(work, start + i + width), zeros(work)
+        for k in range(0, n, 2):
+            even, odd = work[np.uint64(x + k)], work[np.uint64(x + k + 1)]
+            a = multiply_add(even, load(pool, at), a)
+            b = multiply_add(even, load(pool, at + width), b)
+            c = multiply_add(odd, load(pool, at + pitch), c)
+            d = multiply_add(odd, load(pool, at + pitch + width), d)
+            prefetch(pool, ahead)
+            at, ahead = at + 2 * pitch, ahead + width
+        store(work, out + i, add(a, c))
+        store(work, out + i + width, add(b, d))
+    elif pitch - i == width:
+        for k in range(0, n, 2):
             a = multiply_add(work[np.uint64(x + k)], load(pool, at), a)
-            b = multiply_add(work[np.uint64(x + k + 1)], load(pool, at + n), b)
-        if n % 2:
-            a = multiply_add(work[np.uint64(x + n - 1)], load(pool, matrix + (n - 1) * n + i), a)
-        store(work, out + i, add(a, b))
+            c = multiply_add(work[np.uint64(x + k + 1)], load(pool, at + pitch), c)
+            at += 2 * pitch
+        store(work, out + i, add(a, c))
+    return ahead
 
 
 @kernel()
@@ -160,32 +177,36 @@ def solve_patches(
     """
     width, room = lanes(pool), 0
     for patch in range(first, last):
-        room = max(room, 2 * table[patch, 1] * (table[patch, 0] + width))
-    work = np.empty(room + SLACK, pool.dtype)
+        room = max(room, (2 * table[patch, 1] + 2) * (table[patch, 0] + width))
+    work = np.zeros(room + 3 * SLACK, pool.dtype)
+    work = work[-np.int64(work.ctypes.data) % VECTOR_BYTES * width // VECTOR_BYTES :]
     for patch in range(first, last):
-        n, stages, couplings = table[patch, 0], table[patch, 1], table[patch, 2]
-        inverse, place = table[patch, 3], table[patch, 4]
-        down = inverse + stages * n * n
-        up = down + couplings * n * n
-        advance = n * n if couplings > 1 else 0
-        pitch = (n + width - 1) // width * width
-        solution = stages * pitch
-        for i in range(0, 2 * solution, width):
-            store(work, i, zeros(work))
-        for k in range(n):
+        rows, stages, couplings = table[patch, 0], table[patch, 1], table[patch, 2]
+        n, pitch = rows + rows % 2, (rows + width - 1) // width * width
+        inverse, place, size = table[patch, 3], table[patch, 4], n * pitch
+        down = inverse + stages * size
+        up = down + couplings * size
+        advance, ahead = size if couplings > 1 else 0, up + couplings * size
+        # In `work`: the right-hand side, the solution, one line of zeros, and one of scratch.
+        solution, zero, scratch = stages * pitch, 2 * stages * pitch, (2 * stages + 1) * pitch
+        for t in range(stages if rows else 0):
+            store(work, (t + 1) * pitch - width, zeros(work))
+        for i in range(0, pitch, width):
+            store(work, zero + i, zeros(work))
+        for k in range(rows):
             slot = slots[0, place + k]
             for t in range(stages):
                 work[np.uint64(t * pitch + k)] = residual[np.uint64(slot + t)]
         for t in range(stages):
+            here = t * pitch
             if t > 0:
-                _accumulate(pool, down + (t - 1) * advance, n, work, solution + (t - 1) * pitch, t * pitch)
-            _accumulate(pool, inverse + t * n * n, n, work, t * pitch, solution + t * pitch)
+                ahead = _accumulate(pool, down + (t - 1) * advance, n, pitch, work, solution + here - pitch, here, here, ahead)
+            ahead = _accumulate(pool, inverse + t * size, n, pitch, work, here, zero, solution + here, ahead)
         for t in range(stages - 2, -1, -1):
-            for i in range(0, pitch, width):
-                store(work, i, zeros(work))
-            _accumulate(pool, up + t * advance, n, work, solution + (t + 1) * pitch, 0)
-            _accumulate(pool, inverse + t * n * n, n, work, 0, solution + t * pitch)
-        for k in range(n):
+            here = solution + t * pitch
+            ahead = _accumulate(pool, up + t * advance, n, pitch, work, here + pitch, zero, scratch, ahead)
+            ahead = _accumulate(pool, inverse + t * size, n, pitch, work, scratch, here, here, ahead)
+        for k in range(rows):
             slot = slots[1, place + k]
             for t in range(stages):
                 corrections[np.uint64(slot + t)] = work[np.uint64(solution + t * pitch + k)]

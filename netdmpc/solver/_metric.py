@@ -8,7 +8,7 @@ from netdmpc._arrays import Indices
 from netdmpc.solver import _kernels as k
 from netdmpc.solver._factors import DiagonalFactor, Factor, SparseFactor, StagedFactor
 from netdmpc.solver._layout import Layout
-from netdmpc.solver._simd import SLACK
+from netdmpc.solver._simd import aligned_zeros
 from netdmpc.solver._threads import Team
 from netdmpc.solver._topology import Topology
 
@@ -47,7 +47,7 @@ class Metric:
     def _pool(
         self, group: list[tuple[StagedFactor, Indices]]
     ) -> tuple[tuple[object, ...], list[tuple[int, int]]]:
-        pool = np.zeros(sum(factor.numbers.size for factor, _ in group) + SLACK, group[0][0].numbers.dtype)
+        pool = aligned_zeros(sum(factor.numbers.size for factor, _ in group), group[0][0].numbers.dtype)
         table = np.empty((len(group), 5), np.int64)
         start = place = 0
         for line, (factor, _) in zip(table, group, strict=True):

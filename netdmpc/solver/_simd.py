@@ -7,6 +7,7 @@ vectors with no bounds check, so every array that they touch ends in `SLACK` spa
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -98,3 +99,24 @@ def multiply_add(_: Any, scalar: Any, vector: Any, total: Any) -> Any:
         return builder.call(fused, [spread, arguments[1], arguments[2]])
 
     return vector(vector.dtype, vector, total), build
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start loading into the second-level cache. An index past the end is harmless."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, whole = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, whole, whole, whole])
+        address = builder.bitcast(_address(context, builder, signature, arguments), pointer)
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, whole(0), whole(2), whole(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, index), build
+
+
+def aligned_zeros(size: int, dtype: Any) -> Any:
+    """An array that starts on a vector boundary, with slack at its end."""
+    raw = np.zeros(size + 2 * SLACK, dtype)
+    return raw[-raw.ctypes.data % VECTOR_BYTES // raw.itemsize :]

@@ -1,0 +1,103 @@
+"""netdmpc against OSQP, PIQP and Clarabel, all stopped at the same true error."""
+
+import os
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+import netdmpc
+from benchmarks.harness import apart, print_table
+from benchmarks.solvers import Clarabel, Osqp, Ours, Piqp, States
+from benchmarks.stacked import Stacked
+from netdmpc import examples
+
+ERROR = 1e-4
+HEADER = ("solver", "set-up (s)", "solve (ms)", "iterations", "true error", "memory (MB)", "against the fastest peer")
+
+
+class Task:
+    """A network, the states to solve for, and their optima. That the peers reach them is their check."""
+
+    def __init__(self, network: netdmpc.Network, states: Sequence[States], warm: bool) -> None:
+        self.network, self.states, self.warm, self.qp = network, states, warm, Stacked(network)
+        exact = Ours(network, self.qp, tolerance=1e-8)
+        self.optima = [exact.solve(x, warm)[0] for x in states]
+
+    def attempt(self, solver: Any, tolerance: float) -> dict[str, float]:
+        """In a closed loop, the first step is cold and is left out."""
+        solver.accuracy(tolerance)
+        runs = [solver.solve(x, self.warm and k > 0) for k, x in enumerate(self.states)]
+        plans, seconds, iterations = zip(*runs[self.warm :], strict=True)
+        error = max(map(self.qp.error, plans, self.optima[self.warm :]))
+        return {"tolerance": tolerance, "seconds": np.mean(seconds), "iterations": np.mean(iterations), "error": error}
+
+    def measure(self, make: Callable[..., Any], tolerance: float, tries: int) -> dict[str, Any]:
+        """The quickest of a few tolerances that reaches the error."""
+        solver, passed = make(self.network, self.qp), []
+        for count in range(tries + 4):
+            result = self.attempt(solver, tolerance)
+            passed += [result] * bool(result["error"] <= ERROR)
+            if passed and count + 1 >= tries:
+                return min(passed, key=lambda result: result["seconds"]) | {"setup": solver.setup_seconds}
+            tolerance = min(tolerance * np.clip(0.8 * ERROR / result["error"], 0.1, 2), 0.1)
+        return {"seconds": np.inf, "iterations": np.inf, "tolerance": tolerance}
+
+
+def tuned_osqp(task: Task) -> tuple[Callable[..., Osqp], float]:
+    """OSQP's best scaling, ρ and α on a small task of the same kind, and a tolerance to begin with."""
+
+    def trial(scaled: bool, rho: float, alpha: float) -> tuple[float, Callable[..., Osqp], float]:
+        make = partial(Osqp, scaled=scaled, rho=rho, alpha=alpha, adaptive_rho=False, scaling=0 if scaled else 10)
+        result = task.measure(partial(make, max_iter=400), 1e-4, 1)
+        return result["iterations"], make, result["tolerance"]
+
+    coarse = [trial(scaled, rho, 1.6) for scaled, rho in product((True, False), (0.01, 0.1, 1.0, 10.0))]
+    best = min(coarse, key=lambda entry: entry[0])[1].keywords
+    fine = [trial(best["scaled"], best["rho"] * factor, alpha) for factor, alpha in product((0.3, 1, 3), (1.0, 1.3, 1.8))]
+    return min(coarse + fine, key=lambda entry: entry[0])[1:]
+
+
+def _one_thread(*arguments: Any, **settings: Any) -> Ours:
+    os.environ["NETDMPC_THREADS"] = "1"
+    return Ours(*arguments, **settings)
+
+
+def compare(title: str, task: Task, small: Task, patience: float | None, parallel: bool) -> None:
+    """The interior-point solvers get `patience` seconds for set-up and one solve; None leaves them out."""
+    osqp, tolerance = tuned_osqp(small)
+    name = "OSQP (ρ = {rho:.2g}, α = {alpha})".format(**osqp.keywords)
+    results = {name: apart(partial(task.measure, osqp, tolerance, 4 if task.warm else 2))}
+    for name, make in (("PIQP", Piqp), ("Clarabel", Clarabel)) if patience else ():
+        results[name] = apart(partial(task.measure, make, small.measure(make, 1e-3, 4)["tolerance"], 1), patience)
+    fastest = min(result["seconds"] for result in results.values() if result)
+    ours = {"netdmpc": Ours, "netdmpc, one thread": _one_thread}
+    ours |= {"netdmpc, Algorithm 4": partial(Ours, algorithm="parallel")} if parallel else {}
+    results = {name: apart(partial(task.measure, make, 1e-3, 4)) for name, make in ours.items()} | results
+    rows = [
+        (name, r["setup"], 1000 * r["seconds"], r["iterations"], r["error"], round(r["added_mb"]), f"{fastest / r['seconds']:.2g}×")
+        if r and "setup" in r
+        else (name, None, f"over {patience:g} s with set-up" if not r else "missed the error", None, None, None, None)
+        for name, r in results.items()
+    ]
+    print_table(title, HEADER, rows)
+
+
+def random_networks(size: int, patience: float) -> None:
+    for bounds, title in ((1.0, "the paper's recipe"), (0.03, "input bounds cut to 3 %")):
+        networks = (examples.random_network(count, input_bounds=bounds) for count in (size, min(size, 16)))
+        large, small = (Task(network, [network.x0], warm=False) for network in networks)
+        compare(f"{size} random subsystems, {title}, from cold", large, small, patience, parallel=bounds == 1)
+
+
+def closed_loops(sizes: Sequence[int]) -> None:
+    def loop(areas: int) -> Task:
+        network = examples.power_grid(areas)
+        run = netdmpc.simulate(netdmpc.Network.from_dict(network.to_dict() | {"plant": {"process_noise": 1e-4}}), 21)
+        return Task(network, [{name: x[k].copy() for name, x in run.x.items()} for k in range(21)], warm=True)
+
+    small = loop(30)
+    for areas in sizes:
+        compare(f"{areas:,} power areas in closed loop, warm-started", loop(areas), small, None, parallel=False)
