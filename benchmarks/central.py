@@ -15,7 +15,15 @@ from benchmarks.stacked import Stacked
 from netdmpc import examples
 
 ERROR = 1e-4
-HEADER = ("solver", "set-up (s)", "solve (ms)", "iterations", "true error", "memory (MB)", "against the fastest peer")
+HEADER = (
+    "solver",
+    "set-up (s)",
+    "solve (ms)",
+    "iterations",
+    "true error",
+    "memory (MB)",
+    "against the fastest peer",
+)
 
 
 class Task:
@@ -32,7 +40,12 @@ class Task:
         runs = [solver.solve(x, self.warm and k > 0) for k, x in enumerate(self.states)]
         plans, seconds, iterations = zip(*runs[self.warm :], strict=True)
         error = max(map(self.qp.error, plans, self.optima[self.warm :]))
-        return {"tolerance": tolerance, "seconds": np.mean(seconds), "iterations": np.mean(iterations), "error": error}
+        return {
+            "tolerance": tolerance,
+            "seconds": np.mean(seconds),
+            "iterations": np.mean(iterations),
+            "error": error,
+        }
 
     def measure(self, make: Callable[..., Any], tolerance: float, tries: int) -> dict[str, Any]:
         """The quickest of a few tolerances that reaches the error."""
@@ -50,13 +63,18 @@ def tuned_osqp(task: Task) -> tuple[Callable[..., Osqp], float]:
     """OSQP's best scaling, ρ and α on a small task of the same kind, and a tolerance to begin with."""
 
     def trial(scaled: bool, rho: float, alpha: float) -> tuple[float, Callable[..., Osqp], float]:
-        make = partial(Osqp, scaled=scaled, rho=rho, alpha=alpha, adaptive_rho=False, scaling=0 if scaled else 10)
+        make = partial(
+            Osqp, scaled=scaled, rho=rho, alpha=alpha, adaptive_rho=False, scaling=0 if scaled else 10
+        )
         result = task.measure(partial(make, max_iter=400), 1e-4, 1)
         return result["iterations"], make, result["tolerance"]
 
     coarse = [trial(scaled, rho, 1.6) for scaled, rho in product((True, False), (0.01, 0.1, 1.0, 10.0))]
     best = min(coarse, key=lambda entry: entry[0])[1].keywords
-    fine = [trial(best["scaled"], best["rho"] * factor, alpha) for factor, alpha in product((0.3, 1, 3), (1.0, 1.3, 1.8))]
+    fine = [
+        trial(best["scaled"], best["rho"] * factor, alpha)
+        for factor, alpha in product((0.3, 1, 3), (1.0, 1.3, 1.8))
+    ]
     return min(coarse + fine, key=lambda entry: entry[0])[1:]
 
 
@@ -71,15 +89,33 @@ def compare(title: str, task: Task, small: Task, patience: float | None, paralle
     name = "OSQP (ρ = {rho:.2g}, α = {alpha})".format(**osqp.keywords)
     results = {name: apart(partial(task.measure, osqp, tolerance, 4 if task.warm else 2))}
     for name, make in (("PIQP", Piqp), ("Clarabel", Clarabel)) if patience else ():
-        results[name] = apart(partial(task.measure, make, small.measure(make, 1e-3, 4)["tolerance"], 1), patience)
+        results[name] = apart(
+            partial(task.measure, make, small.measure(make, 1e-3, 4)["tolerance"], 1), patience
+        )
     fastest = min(result["seconds"] for result in results.values() if result)
     ours = {"netdmpc": Ours, "netdmpc, one thread": _one_thread}
     ours |= {"netdmpc, Algorithm 4": partial(Ours, algorithm="parallel")} if parallel else {}
     results = {name: apart(partial(task.measure, make, 1e-3, 4)) for name, make in ours.items()} | results
     rows = [
-        (name, r["setup"], 1000 * r["seconds"], r["iterations"], r["error"], round(r["added_mb"]), f"{fastest / r['seconds']:.2g}×")
+        (
+            name,
+            r["setup"],
+            1000 * r["seconds"],
+            r["iterations"],
+            r["error"],
+            round(r["added_mb"]),
+            f"{fastest / r['seconds']:.2g}×",
+        )
         if r and "setup" in r
-        else (name, None, f"over {patience:g} s with set-up" if not r else "missed the error", None, None, None, None)
+        else (
+            name,
+            None,
+            f"over {patience:g} s with set-up" if not r else "missed the error",
+            None,
+            None,
+            None,
+            None,
+        )
         for name, r in results.items()
     ]
     print_table(title, HEADER, rows)
@@ -95,9 +131,13 @@ def random_networks(size: int, patience: float) -> None:
 def closed_loops(sizes: Sequence[int]) -> None:
     def loop(areas: int) -> Task:
         network = examples.power_grid(areas)
-        run = netdmpc.simulate(netdmpc.Network.from_dict(network.to_dict() | {"plant": {"process_noise": 1e-4}}), 21)
+        run = netdmpc.simulate(
+            netdmpc.Network.from_dict(network.to_dict() | {"plant": {"process_noise": 1e-4}}), 21
+        )
         return Task(network, [{name: x[k].copy() for name, x in run.x.items()} for k in range(21)], warm=True)
 
     small = loop(30)
     for areas in sizes:
-        compare(f"{areas:,} power areas in closed loop, warm-started", loop(areas), small, None, parallel=False)
+        compare(
+            f"{areas:,} power areas in closed loop, warm-started", loop(areas), small, None, parallel=False
+        )

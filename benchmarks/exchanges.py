@@ -21,9 +21,14 @@ def chain(count: int) -> netdmpc.Network:
     """Masses and springs, kept moving by noise so that every step has work to do."""
     spring = {"A": [[0, 0], [1, 0]]}
     mass = {"A": [[0, 1], [-2, 0]], "B": [0, 1], "Q": 1, "R": 1, "u_min": -0.5, "u_max": 0.5}
-    parts = {f"m{k:02}": mass | {"from": {f"m{j:02}": spring for j in (k - 1, k + 1) if 0 <= j < count}} for k in range(count)}
+    parts = {
+        f"m{k:02}": mass | {"from": {f"m{j:02}": spring for j in (k - 1, k + 1) if 0 <= j < count}}
+        for k in range(count)
+    }
     timing = {"sample_time": 0.2, "horizon": 15, "time": "continuous"}
-    return netdmpc.Network.from_dict(timing | {"subsystems": parts, "plant": {"process_noise": 0.15}, "network": {"timeout": 10.0}})
+    return netdmpc.Network.from_dict(
+        timing | {"subsystems": parts, "plant": {"process_noise": 0.15}, "network": {"timeout": 10.0}}
+    )
 
 
 def _bare_process(index: int, rounds: int, curve: bool) -> None:
@@ -37,13 +42,20 @@ def _bare_process(index: int, rounds: int, curve: bool) -> None:
     for port, key in [peer for k, peer in enumerate(json.loads(input())) if abs(k - index) == 1]:
         outlets.append(outlet := context.socket(zmq.XPUB))
         if curve:
-            outlet.curve_publickey, outlet.curve_secretkey, outlet.curve_serverkey = public, secret, key.encode()
+            outlet.curve_publickey, outlet.curve_secretkey, outlet.curve_serverkey = (
+                public,
+                secret,
+                key.encode(),
+            )
         outlet.connect(f"tcp://127.0.0.1:{port}")
     for outlet in outlets:
         while not outlet.poll(1):
             inbox.poll(0)
     # Counting messages by sender keeps true lock-step when a neighbour is a round ahead.
-    frame, seen = bytes([index]) + PAYLOAD, {k: 0 for k in (index - 1, index + 1)[index == 0 :][: len(outlets)]}
+    frame, seen = (
+        bytes([index]) + PAYLOAD,
+        dict.fromkeys((index - 1, index + 1)[index == 0 :][: len(outlets)], 0),
+    )
     for number in range(rounds + 100):
         if number == 100:
             start = time.perf_counter()
@@ -59,7 +71,10 @@ def _bare_process(index: int, rounds: int, curve: bool) -> None:
 def bare_seconds(count: int, curve: bool) -> float:
     command = [sys.executable, "-m", __spec__.name]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
-    children = [subprocess.Popen([*command, str(k), str(40_000 // count), str(int(curve))], **pipes) for k in range(count)]
+    children = [
+        subprocess.Popen([*command, str(k), str(40_000 // count), str(int(curve))], **pipes)
+        for k in range(count)
+    ]
     peers = json.dumps([json.loads(child.stdout.readline()) for child in children])
     for child in children:
         print(peers, file=child.stdin)
@@ -76,7 +91,9 @@ def networked(count: int, steps: int, curve: bool) -> tuple[netdmpc.Run, float]:
         chain(count).save(file)
         subprocess.run([*COMMAND, "keys", file, "--out", keys], check=True, capture_output=True)
         command = [*COMMAND, "run", file, "--steps", str(steps), "--out", out, *["--keys", keys] * curve]
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as launcher:
+        with subprocess.Popen(
+            command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        ) as launcher:
             lines = (line for line in launcher.stderr if line.startswith("step "))
             next(lines)
             nodes = [child for child in psutil.Process(launcher.pid).children() if "node" in child.cmdline()]
@@ -94,9 +111,29 @@ def exchange_costs() -> None:
         latency, exchanges = np.max(list(run.latency_ms.values()), axis=0), run.exchanges["m00"]
         ours = 1000 * latency.sum() / exchanges.sum()
         spread = np.percentile(latency, [50, 99, 100]).tolist()
-        return count, "CURVE" if curve else "none", bare, ours, f"{ours / bare:.2f}", exchanges.mean(), *spread, round(memory)
+        return (
+            count,
+            "CURVE" if curve else "none",
+            bare,
+            ours,
+            f"{ours / bare:.2f}",
+            exchanges.mean(),
+            *spread,
+            round(memory),
+        )
 
-    header = ("nodes", "keys", "bare (µs)", "netdmpc (µs)", "ratio", "exchanges a step", "p50 (ms)", "p99", "max", "node (MB)")
+    header = (
+        "nodes",
+        "keys",
+        "bare (µs)",
+        "netdmpc (µs)",
+        "ratio",
+        "exchanges a step",
+        "p50 (ms)",
+        "p99",
+        "max",
+        "node (MB)",
+    )
     settings = [(4, 200, False), (4, 200, True), (20, 30, False), (20, 30, True)]
     print_table("One exchange, and the latency of a step", header, (row(*setting) for setting in settings))
 

@@ -14,7 +14,7 @@ import psutil
 
 
 def apart(measure: Callable[[], dict[str, Any]], patience: float | None = None) -> dict[str, Any] | None:
-    """The figures of `measure`, with its peak memory and how much of that was new. None if out of patience."""
+    """The figures of `measure`, its peak memory and how much of that was new. None if it is too slow."""
     reading, writing = os.pipe()
     if (child := os.fork()) == 0:
         try:

@@ -70,10 +70,19 @@ class Osqp(Peer):
         rows, qp = np.zeros(self.A.shape[0]), self._qp
         self._limits = [np.concatenate([rows, side[self.bounded]]) for side in (self.low, self.high)]
         self._solver = osqp.OSQP()
-        settings = {"verbose": False, "check_termination": 1, "check_dualgap": False, "max_iter": 3000} | options
-        self._solver.setup(self.P, self.q, sparse.vstack([self.A, self.box], "csc"), *self._limits, **settings)
+        settings = {
+            "verbose": False,
+            "check_termination": 1,
+            "check_dualgap": False,
+            "max_iter": 3000,
+        } | options
+        self._solver.setup(
+            self.P, self.q, sparse.vstack([self.A, self.box], "csc"), *self._limits, **settings
+        )
         self._later = qp.shift(qp.columns)
-        self._later_rows = np.concatenate([qp.shift(qp.rows), len(rows) + np.searchsorted(self.bounded, self._later[self.bounded])])
+        self._later_rows = np.concatenate(
+            [qp.shift(qp.rows), len(rows) + np.searchsorted(self.bounded, self._later[self.bounded])]
+        )
         self._last = np.zeros(len(self.q)), np.zeros(len(self._later_rows))
 
     def accuracy(self, tolerance: float) -> None:
@@ -111,10 +120,15 @@ class Clarabel(Peer):
         import clarabel
 
         self._settings = clarabel.DefaultSettings()
-        self._settings.verbose = self._settings.presolve_enable = self._settings.iterative_refinement_enable = False
+        self._settings.verbose = self._settings.presolve_enable = (
+            self._settings.iterative_refinement_enable
+        ) = False
         self._limits = np.concatenate([self.high[self.bounded], -self.low[self.bounded]])
         cones = [clarabel.ZeroConeT(self.A.shape[0]), clarabel.NonnegativeConeT(len(self._limits))]
-        matrix, b = sparse.vstack([self.A, self.box, -self.box], "csc"), np.concatenate([0 * self.row, self._limits])
+        matrix, b = (
+            sparse.vstack([self.A, self.box, -self.box], "csc"),
+            np.concatenate([0 * self.row, self._limits]),
+        )
         self._solver = clarabel.DefaultSolver(self.P, self.q, matrix, b, cones, self._settings)
 
     def accuracy(self, tolerance: float) -> None:

@@ -21,7 +21,9 @@ class Stacked:
         self.names, parts = list(network.names), project.subsystems
         sizes = [(len(parts[name].inputs), len(parts[name].states)) for name in self.names]
         ends = np.cumsum([(0, 0, 0)] + [(horizon * (m + n), horizon * n, n) for m, n in sizes], axis=0)
-        self.columns, self.rows, states = ([slice(*pair) for pair in pairwise(axis.tolist())] for axis in ends.T)
+        self.columns, self.rows, states = (
+            [slice(*pair) for pair in pairwise(axis.tolist())] for axis in ends.T
+        )
         index, dynamics, initial = {name: k for k, name in enumerate(self.names)}, [], []
         self._known = np.zeros(ends[-1, 1])
         for i, name in enumerate(self.names):
@@ -32,17 +34,23 @@ class Stacked:
                 block = np.kron(np.eye(horizon), now) - np.kron(np.eye(horizon, k=-1), np.hstack([0 * b, a]))
                 dynamics.append(_entries(block, self.rows[i], self.columns[j]))
                 initial.append(_entries(a, self.rows[i], states[j]))
-                self._known[self.rows[i]] += np.tile(model.E[other] @ parts[other].signals["disturbance"].at(0), horizon)
+                self._known[self.rows[i]] += np.tile(
+                    model.E[other] @ parts[other].signals["disturbance"].at(0), horizon
+                )
         self.A = _matrix(dynamics, (ends[-1, 1], ends[-1, 0]))
         self._initial = _matrix(initial, (ends[-1, 1], ends[-1, 2]))
 
         def per_variable(for_u, for_x) -> Floats:
-            return np.concatenate([np.tile(np.concatenate([for_u(p), for_x(p)]), horizon) for p in parts.values()])
+            return np.concatenate(
+                [np.tile(np.concatenate([for_u(p), for_x(p)]), horizon) for p in parts.values()]
+            )
 
         self.h = per_variable(lambda p: p.R.diagonal(), lambda p: p.Q.diagonal())
         self.is_input = per_variable(lambda p: p.u_op + 1, lambda p: p.x_op) > 0
         self.target, self.low, self.high = (
-            per_variable(lambda p, k=key: p.signals[f"u_{k}"].at(0), lambda p, k=key: p.signals[f"x_{k}"].at(0))
+            per_variable(
+                lambda p, k=key: p.signals[f"u_{k}"].at(0), lambda p, k=key: p.signals[f"x_{k}"].at(0)
+            )
             for key in ("ref", "min", "max")
         )
         self._horizon = horizon
@@ -51,17 +59,24 @@ class Stacked:
         return self._known + self._initial @ np.concatenate([states[name] for name in self.names])
 
     def plan(self, result: netdmpc.Result) -> Floats:
-        return np.concatenate([np.hstack([result.inputs[n], result.states[n][1:]]).ravel() for n in self.names])
+        return np.concatenate(
+            [np.hstack([result.inputs[n], result.states[n][1:]]).ravel() for n in self.names]
+        )
 
     def shift(self, spans: list[slice]) -> np.ndarray:
         """Indices that move variables or rows one stage on, and repeat the last."""
         later = np.minimum(np.arange(self._horizon) + 1, self._horizon - 1)
-        return np.concatenate([np.arange(s.start, s.stop).reshape(self._horizon, -1)[later].ravel() for s in spans])
+        return np.concatenate(
+            [np.arange(s.start, s.stop).reshape(self._horizon, -1)[later].ravel() for s in spans]
+        )
 
     def error(self, y: Floats, optimum: Floats) -> float:
         """The relative 2-norm error of the planned inputs or of the whole plan, whichever is larger."""
         u = self.is_input
-        return max(np.linalg.norm((y - optimum)[u]) / np.linalg.norm(optimum[u]), np.linalg.norm(y - optimum) / np.linalg.norm(optimum))
+        return max(
+            np.linalg.norm((y - optimum)[u]) / np.linalg.norm(optimum[u]),
+            np.linalg.norm(y - optimum) / np.linalg.norm(optimum),
+        )
 
 
 def _entries(block: Floats, rows: slice, columns: slice) -> tuple:

@@ -3,6 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from netdmpc.solver._native import load_kernels
 from tests.processes import System
 
 settings.register_profile(
@@ -13,7 +14,8 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    os.environ["NETDMPC_CACHE"] = str(tmp_path_factory.mktemp("metric-cache"))
+    os.environ["NETDMPC_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    load_kernels()
 
 
 @pytest.fixture

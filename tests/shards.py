@@ -5,7 +5,10 @@ import numpy as np
 from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._planner import Planner
 from netdmpc.mpc._wiring import Wiring
-from netdmpc.solver import _kernels as k
+from netdmpc.solver._planes import (
+    RESIDUAL,
+    STEP,
+)
 
 
 def dual_matrices(shard):
@@ -30,11 +33,11 @@ def dual_matrices(shard):
     slots = [slot for slot in range(layout.own_rows) if slot % (stages + 1)]
     inverse = np.empty((len(slots), len(slots)))
     for column, slot in enumerate(slots):
-        layout.dual[k.RESIDUAL] = 0.0
-        layout.dual[k.RESIDUAL, slot] = 1.0
+        layout.dual[RESIDUAL] = 0.0
+        layout.dual[RESIDUAL, slot] = 1.0
         shard.metric.correct()
-        layout.combine.multiply(layout.corrections, layout.dual[k.STEP])
-        inverse[:, column] = layout.dual[k.STEP, slots]
+        layout.combine()
+        inverse[:, column] = layout.dual[STEP, slots]
     return (a * compliance) @ a.T, inverse
 
 

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from netdmpc._errors import InputError
+from netdmpc._errors import InputError, RunError
 from netdmpc.cli._options import Bind, File, Keys, Overwrite, Realtime
 from netdmpc.cli._printing import printable, progress, summary, table
 
@@ -66,10 +66,13 @@ def run(
                 listening=_announce,
                 progress=show,
             )
-    print(f"{summary(read_description(folder)['summary'])}\nrun folder          {folder}")
+    figures = read_description(folder)["summary"]
+    print(f"{summary(figures)}\nrun folder          {folder}")
     if stop:
         print("Interrupted.", file=sys.stderr)
         raise Exit(128 + stop.signal)
+    if not figures["statuses"].keys() - {"safe_input"}:
+        raise RunError("no node ever gave an input")
 
 
 def demo(out: Out = None, steps: Steps = 100, overwrite: Overwrite = False) -> None:

@@ -11,7 +11,10 @@ from netdmpc._errors import suggestion
 from netdmpc.general._terms import Box, Compiled, Term, vector
 from netdmpc.model import _numbers
 from netdmpc.model._problems import Invalid, Problems
-from netdmpc.solver._block import TARGET, Block
+from netdmpc.solver._block import Block
+from netdmpc.solver._planes import (
+    TARGET,
+)
 
 
 @dataclass(frozen=True)

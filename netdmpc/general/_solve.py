@@ -12,7 +12,12 @@ from netdmpc._graph import islands
 from netdmpc._settings import SolverSettings
 from netdmpc._status import Status, worst
 from netdmpc.general._parts import Lowered, Part, rows_of_g
-from netdmpc.solver import _kernels as k
+from netdmpc.solver._planes import (
+    RHS,
+    STEP,
+    Y,
+    Z,
+)
 from netdmpc.solver._rounds import Post, Rounds, run_alone
 from netdmpc.solver._shard import Outcome, Shard, cover_for
 from netdmpc.solver._topology import Topology
@@ -53,7 +58,7 @@ def work(problem: Lowered, shard: Shard) -> Rounds[Outcome]:
     layout = shard.layout
     for name in shard.blocks.keys() & problem.locals.keys():
         layout.variables.view(layout.terms, name)[:, :, 1] = problem.planes[name]
-        layout.rows.view(layout.dual, name)[k.RHS, :, 1] = problem.rhs[name]
+        layout.rows.view(layout.dual, name)[RHS, :, 1] = problem.rhs[name]
     shard.terms_changed()
     return (yield from shard.solve())
 
@@ -64,9 +69,9 @@ def _iterate(problem: Lowered, shards: Sequence[Shard], stepped: bool) -> tuple[
         layout = shard.layout
         for name in shard.blocks:
             dual = layout.rows.view(layout.dual, name)[:, :, 1]
-            multipliers[name] = dual[k.Z] + stepped * dual[k.STEP]
+            multipliers[name] = dual[Z] + stepped * dual[STEP]
             if name in problem.locals:
-                x[name] = problem.locals[name].x(layout.variables.view(layout.primal, name)[k.Y, :, 1])
+                x[name] = problem.locals[name].x(layout.variables.view(layout.primal, name)[Y, :, 1])
     own = [name for name in problem.locals if name in x]
     mu = {name: multipliers[rows_of_g(name)] for name in problem.couplings if rows_of_g(name) in multipliers}
     return {name: x[name] for name in own}, {name: multipliers[name] for name in own}, mu

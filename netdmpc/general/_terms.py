@@ -11,17 +11,21 @@ from numpy.typing import ArrayLike
 from netdmpc._arrays import Floats
 from netdmpc.model import _numbers
 from netdmpc.model._problems import Invalid
-from netdmpc.solver import _kernels as k
-from netdmpc.solver._block import (
+from netdmpc.solver._fast_gradient import fast_gradient
+from netdmpc.solver._native import bind
+from netdmpc.solver._planes import (
+    AIM,
+    COMPLIANCE,
     LOWER,
+    PRIMAL_PLANES,
     SOFT_LINEAR,
     SOFT_LOWER,
     SOFT_QUADRATIC,
     SOFT_UPPER,
     TERM_PLANES,
     UPPER,
+    Y,
 )
-from netdmpc.solver._fast_gradient import fast_gradient
 
 INNER_ITERATIONS = 100_000
 
@@ -131,11 +135,11 @@ class Compiled:
     def prox(self, point: Floats, step: Floats) -> Floats:
         """The steps are all the same, unless `planes` is set."""
         if self.planes is not None:
-            primal = np.zeros((k.PRIMAL_PLANES, self._size))
-            primal[k.AIM], primal[k.COMPLIANCE] = point, step
+            primal = np.zeros((PRIMAL_PLANES, self._size))
+            primal[AIM], primal[COMPLIANCE] = point, step
             soft = np.flatnonzero(self.planes[SOFT_LINEAR] + self.planes[SOFT_QUADRATIC])
-            k.minimise(self.planes, primal, soft, self._size)
-            y: Floats = primal[k.Y]
+            bind("minimise", self.planes, primal, self._size, self._size, soft, len(soft))()
+            y: Floats = primal[Y]
             return y
         if self._faces is not None:
             return _nearest(point, *self._faces)

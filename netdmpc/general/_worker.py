@@ -79,7 +79,7 @@ class Worker:
             )
         heard = time.monotonic()
         while lockstep.active:
-            if self._serve() or lockstep.runnable:
+            if self._serve():
                 heard = time.monotonic()
             elif time.monotonic() - heard > timeout:
                 raise RunError(f"no word from {', '.join(sorted(peers))} for {timeout:g} s")
@@ -104,15 +104,16 @@ class Worker:
         self.close()
 
     def _serve(self) -> bool:
-        """Deal with messages for a tick. Returns whether a round came."""
-        progressed, end = False, time.monotonic() + TICK_SECONDS
-        while time.monotonic() < end and (message := self._mesh.receive(wait=not self._lockstep.runnable)):
-            if message.kind == "done":
-                self._done[message.sender] = message.body
-            elif message.kind in ROUND_KINDS:
-                with suppress(Malformed):
-                    self._lockstep.handle(message)
-                    progressed |= message.kind == "round"
+        """Deal with messages for a tick. Returns whether the solve moved on."""
+        lockstep, before = self._lockstep, self._lockstep.rounds
+        if not lockstep.active:
+            self._mesh.poller.poll(round(1000 * TICK_SECONDS))
+        message = lockstep.listen(time.monotonic() + TICK_SECONDS) or self._mesh.receive()
+        if message and message.kind == "done":
+            self._done[message.sender] = message.body
+        elif message and message.kind in ROUND_KINDS:
+            with suppress(Malformed):
+                lockstep.handle(message)
         self._mesh.tend(now := time.monotonic())
-        self._lockstep.tend(now)
-        return progressed
+        lockstep.tend(now)
+        return lockstep.rounds > before

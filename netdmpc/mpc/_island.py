@@ -12,9 +12,13 @@ from netdmpc.model._scenario import Scenario, admissible
 from netdmpc.mpc._lowering import Forecast, Lowering
 from netdmpc.mpc._memory import Memory, positions
 from netdmpc.mpc._wiring import Wiring
-from netdmpc.solver import _kernels as k
-from netdmpc.solver._block import TARGET
 from netdmpc.solver._factors import Factor
+from netdmpc.solver._planes import (
+    RHS,
+    TARGET,
+    Y,
+    Z,
+)
 from netdmpc.solver._rounds import Post, Rounds
 from netdmpc.solver._shard import Outcome, Shard
 
@@ -67,9 +71,9 @@ class Island:
         self._x_lines, self._u_lines = (np.array(lines(f, layout.variables.span), np.int64) for f in "xu")
         self._dynamics = np.array(lines("dynamics", layout.rows.span))
         self._target = layout.terms[TARGET, : layout.own_variables].reshape(-1, pitch)
-        self._y = layout.primal[k.Y, : layout.own_variables].reshape(-1, pitch)
-        self._z = layout.dual[k.Z, : layout.own_rows].reshape(-1, pitch)
-        self._rhs = layout.dual[k.RHS, : layout.own_rows].reshape(-1, pitch)
+        self._y = layout.primal[Y, : layout.own_variables].reshape(-1, pitch)
+        self._z = layout.dual[Z, : layout.own_rows].reshape(-1, pitch)
+        self._rhs = layout.dual[RHS, : layout.own_rows].reshape(-1, pitch)
         self._rhs[:, 1:] = np.concatenate([part.rhs for part in parts.values()])[:, None]
         self._model_offset = self._rhs[self._dynamics, 1]
 
@@ -113,12 +117,12 @@ class Island:
 
     def abandon(self) -> Report:
         """End a step that did not finish, or never began, with the best input at hand."""
-        progress = self.shard.progress if self._solving else Outcome(Status.DEADLINE, 0, 0, np.inf)
+        progress = self.shard.progress() if self._solving else Outcome(Status.DEADLINE, 0, 0, np.inf)
         return self._conclude(progress, "the solve did not finish in time")
 
     def _views(self, name: str) -> WarmStart:
         layout = self.shard.layout
-        return layout.variables.view(layout.primal[k.Y], name), layout.rows.view(layout.dual[k.Z], name)
+        return layout.variables.view(layout.primal[Y], name), layout.rows.view(layout.dual[Z], name)
 
     def _update(self, forecasts: dict[str, Forecast]) -> None:
         scenario, memory, layout = self._scenario, self._memory, self.shard.layout

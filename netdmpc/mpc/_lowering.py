@@ -17,7 +17,8 @@ from netdmpc.model._problems import Invalid, dotted
 from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._weights import split_weights
 from netdmpc.mpc._wiring import Wiring
-from netdmpc.solver._block import (
+from netdmpc.solver._block import Block
+from netdmpc.solver._planes import (
     LOWER,
     SOFT_LINEAR,
     SOFT_LOWER,
@@ -25,7 +26,6 @@ from netdmpc.solver._block import (
     SOFT_UPPER,
     TARGET,
     UPPER,
-    Block,
 )
 
 NOW, BEFORE = 0, 1

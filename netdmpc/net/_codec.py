@@ -5,6 +5,7 @@ Strings carry their length, so the bytes up to the sender are a topic that match
 
 import math
 import struct
+import threading
 from typing import Any, NamedTuple
 
 import msgpack
@@ -72,9 +73,18 @@ def _unpack_array(code: int, data: bytes) -> Any:
     return np.frombuffer(data, "<f8", offset=start).reshape(shape).astype(np.float64)
 
 
+class _Packers(threading.local):
+    """Making a packer costs more than packing an iterate."""
+
+    def __init__(self) -> None:
+        self.pack = msgpack.Packer(default=_pack_other).pack
+
+
+_packers = _Packers()
+
+
 def pack(value: Any) -> bytes:
-    data: bytes = msgpack.packb(value, default=_pack_other)
-    return data
+    return _packers.pack(value)
 
 
 def unpack(data: bytes) -> Any:
@@ -85,7 +95,7 @@ def unpack(data: bytes) -> Any:
 
 
 def encode(receiver: str, sender: str, kind: str, body: Any) -> bytes:
-    return pack((receiver, sender, VERSION, kind, body))
+    return _packers.pack((receiver, sender, VERSION, kind, body))
 
 
 def decode(frame: bytes) -> Message:
@@ -102,4 +112,4 @@ def decode(frame: bytes) -> Message:
         raise WrongVersion(sender, version)
     if kind in PLAIN_BODIES and type(body) is not PLAIN_BODIES[kind]:
         raise Malformed(f"the body of {kind} has the wrong type")
-    return Message._make(parts)
+    return tuple.__new__(Message, parts)

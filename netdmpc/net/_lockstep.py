@@ -6,10 +6,13 @@ to be sent again.
 """
 
 import logging
+import struct
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Generator
 from typing import Any
+
+import zmq
 
 from netdmpc._errors import InputError
 from netdmpc.net._codec import Malformed, Message, encode
@@ -20,23 +23,38 @@ Key = tuple[int, str]
 Work = Generator[dict[str, Any], dict[str, Any], Any]
 
 ROUND_KINDS = ("round", "again", "quit")
-FIRST_RETRY_SECONDS = 0.008
 MAX_EARLY = 256
+SLICE_SECONDS = 0.002
+# The end of a round's envelope, with the round's number and the payload's length at a fixed width.
+STAMP, UINT32, BIN32 = struct.Struct(">BIBI"), 0xCE, 0xC6
 
 
 class _Conversation:
-    __slots__ = ("arrived", "due", "ended", "frames", "next", "older", "patience", "round", "work")
+    __slots__ = (
+        "arrived",
+        "due",
+        "ended",
+        "frames",
+        "heads",
+        "key",
+        "next",
+        "older",
+        "patience",
+        "round",
+        "work",
+    )
 
-    def __init__(self, work: Work, ended: Callable[[Any], None]) -> None:
+    def __init__(self, key: Key, work: Work, ended: Callable[[Any], None]) -> None:
         self.work: Work | None = work
-        self.ended = ended
+        self.key, self.ended = key, ended
+        # By peer: how the frames to it begin.
+        self.heads: dict[str, bytes] = {}
         self.round = -1
         # Sent in this round and the one before; received for this round and the one after.
         self.frames: dict[str, bytes] = {}
         self.older: dict[str, bytes] = {}
         self.arrived: dict[str, Any] = {}
         self.next: dict[str, Any] = {}
-        # No patience means that the round has not been seen waiting yet.
         self.due = self.patience = 0.0
 
 
@@ -49,17 +67,19 @@ class Lockstep:
         self._abandoned: set[Key] = set()
         # First rounds from peers that began before this process did.
         self._early: OrderedDict[tuple[Key, str], Any] = OrderedDict()
+        # How the frames of running conversations begin, with their conversation and sender.
+        self._expected: list[tuple[bytes, _Conversation, str]] = []
         self._turn = -1
-        self.active = 0
+        self.active = self.rounds = 0
         self.runnable = False
 
     def start(self, key: Key, work: Work, ended: Callable[[Any], None]) -> None:
         """`ended` gets the result, or the exception that broke the work, or None if abandoned."""
-        conversation = self._conversations[key] = _Conversation(work, ended)
+        conversation = self._conversations[key] = _Conversation(key, work, ended)
         self.active += 1
         for early in [early for early in self._early if early[0] == key]:
             conversation.next[early[1]] = self._early.pop(early)
-        self._advance(key, conversation)
+        self._advance(conversation)
 
     def abandon(self, key: Key) -> None:
         conversation = self._conversations.get(key)
@@ -98,14 +118,41 @@ class Lockstep:
             raise Malformed("a round that is over, or not the sender's")
         elif message.kind == "quit":
             self.abandon(key)
-        elif number == conversation.round and peer not in conversation.arrived:
+        elif not self._take(conversation, peer, number, payload):
+            raise Malformed("a repeated round")
+
+    def listen(self, until: float) -> Message | None:
+        """Block, and carry the conversations on, until that time, a quiet tick, or another message.
+
+        An iterate is known by its first bytes and is never decoded, which halves its cost.
+        """
+        mesh = self._mesh
+        while self.active and not self.runnable and time.monotonic() < until:
+            try:
+                frame, key = mesh.frame()
+            except zmq.Again:
+                break
+            for head, conversation, peer in self._expected:
+                if frame.startswith(head) and len(frame) >= (start := len(head) + STAMP.size):
+                    first, number, second, _ = STAMP.unpack_from(frame, len(head))
+                    if first == UINT32 and second == BIN32 and (key is None or key == mesh.key_of(peer)):
+                        if not self._take(conversation, peer, number, frame[start:]):
+                            mesh.dropped += 1
+                        break
+            else:
+                return mesh.read(frame, key)
+        return None
+
+    def _take(self, conversation: _Conversation, peer: str, number: int, payload: Any) -> bool:
+        if number == conversation.round and peer not in conversation.arrived:
             conversation.arrived[peer] = payload
             if len(conversation.arrived) == len(conversation.frames):
-                self._advance(key, conversation)
+                self._advance(conversation)
         elif number == conversation.round + 1:
             conversation.next[peer] = payload
         else:
-            raise Malformed("a repeated round")
+            return False
+        return True
 
     def tend(self, now: float) -> None:
         """Ask again for what is overdue, and give work without peers its next slice of time."""
@@ -114,12 +161,11 @@ class Lockstep:
             if conversation.work is None:
                 continue
             if not conversation.frames:
-                self._advance(key, conversation)
+                self._advance(conversation)
             elif now >= conversation.due:
-                if conversation.patience:
-                    for peer in conversation.frames.keys() - conversation.arrived.keys():
-                        self._mesh.send(peer, "again", (*key, conversation.round, None))
-                conversation.patience = min(2 * conversation.patience or FIRST_RETRY_SECONDS, self._longest)
+                for peer in conversation.frames.keys() - conversation.arrived.keys():
+                    self._mesh.send(peer, "again", (*key, conversation.round, None))
+                conversation.patience = min(2 * conversation.patience, self._longest)
                 conversation.due = now + conversation.patience
 
     def resend(self, peer: str) -> None:
@@ -137,7 +183,7 @@ class Lockstep:
             if peer in frames.get(number, ()):
                 self._mesh.publish(peer, frames[number][peer])
 
-    def _advance(self, key: Key, conversation: _Conversation) -> None:
+    def _advance(self, conversation: _Conversation) -> None:
         mesh, work, slice_ends = self._mesh, conversation.work, 0.0
         assert work is not None
         while True:
@@ -153,27 +199,44 @@ class Lockstep:
                     "dropped a conversation with %s: %r", ", ".join(conversation.frames) or "nobody", error
                 )
                 mesh.dropped += 1
-                self._abandoned.add(key)
+                self._abandoned.add(conversation.key)
                 self._end(conversation, error)
                 return
             number = conversation.round = conversation.round + 1
+            self.rounds += 1
             frames = {}
             for peer, payload in payloads.items():
-                frames[peer] = frame = encode(peer, mesh.me, "round", (*key, number, payload))
+                if type(payload) is bytes:
+                    head = conversation.heads.get(peer) or self._meet(conversation, peer)
+                    frame = head + STAMP.pack(UINT32, number, BIN32, len(payload)) + payload
+                else:
+                    frame = encode(peer, mesh.me, "round", (*conversation.key, number, payload))
+                frames[peer] = frame
                 mesh.publish(peer, frame)
             conversation.older, conversation.frames = conversation.frames, frames
             arrived, conversation.next = conversation.next, {}
             conversation.arrived = arrived if number else {p: v for p, v in arrived.items() if p in frames}
-            conversation.due = conversation.patience = 0.0
+            conversation.due, conversation.patience = time.monotonic() + TICK_SECONDS, TICK_SECONDS
             if len(conversation.arrived) < len(frames):
                 return
             if not frames:
-                slice_ends = slice_ends or time.monotonic() + TICK_SECONDS
+                slice_ends = slice_ends or time.monotonic() + SLICE_SECONDS
                 if time.monotonic() > slice_ends:
                     self.runnable = True
                     return
 
+    def _meet(self, conversation: _Conversation, peer: str) -> bytes:
+        # A zero and a nil take one byte each.
+        outward, inward = (
+            encode(*ends, "round", (*conversation.key, 0, None))[:-2]
+            for ends in ((peer, self._mesh.me), (self._mesh.me, peer))
+        )
+        self._expected.append((inward, conversation, peer))
+        conversation.heads[peer] = outward
+        return outward
+
     def _end(self, conversation: _Conversation, result: Any) -> None:
         conversation.work = None
+        self._expected = [entry for entry in self._expected if entry[1] is not conversation]
         self.active -= 1
         conversation.ended(result)

@@ -17,7 +17,8 @@ from netdmpc.net._messages import BROKER, Roster
 from netdmpc.net._sockets import NOBLOCK, Socket, Sockets
 
 # How long a receive in the middle of a solve may block before timers get their turn.
-TICK_SECONDS = 0.004
+# Shorter ticks make every exchange dearer, since the kernel has to arm a timer for each.
+TICK_SECONDS = 0.02
 
 
 @dataclass
@@ -39,6 +40,7 @@ class Mesh:
         self._inbox = self._open_inbox()
         self.port = sockets.bind(self._inbox, bind) if bind else None
         self._outlets: dict[str, _Outlet] = {}
+        self._senders: dict[str, Callable[[bytes], object]] = {}
         self._roster: Roster | None = None
         # For each peer: when it was last heard, or else became a peer.
         self._heard: dict[str, float] = {}
@@ -69,6 +71,7 @@ class Mesh:
         wanted = set(heard) if self._direct else {BROKER}
         for name in self._outlets.keys() - wanted:
             self._close(self._outlets.pop(name).socket)
+            del self._senders[name]
         for name in wanted:
             if name not in self._outlets or self._outlets[name].target != self._target(name):
                 self._dial(name, now)
@@ -77,19 +80,29 @@ class Mesh:
         self.publish(peer, encode(peer, self.me, kind, body))
 
     def publish(self, peer: str, frame: bytes) -> None:
-        outlet = self._outlets.get(peer if self._direct else BROKER)
-        if outlet is not None:
-            outlet.socket.send(frame)
+        if send := self._senders.get(peer if self._direct else BROKER):
+            send(frame)
 
-    def receive(self, wait: bool = False) -> Message | None:
-        """The next good message from a peer. With `wait`, blocks for a tick at most."""
+    def frame(self, flags: int = 0) -> tuple[bytes, str | None]:
+        """The next frame, and the key that its sender must have. Raises `zmq.Again` after a tick."""
+        if self._sockets.credentials is None or not self._direct:
+            return self._inbox.recv(flags), None
+        return self._sockets.receive(self._inbox, flags)
+
+    def key_of(self, peer: str) -> str | None:
+        return self._sockets.keys.get(peer)
+
+    def receive(self) -> Message | None:
+        """A good message that is waiting."""
         try:
-            frame, key = self._sockets.receive(self._inbox, 0 if wait else NOBLOCK)
-            message = decode(frame)
-            if key is not None and self._direct:
-                self._sockets.check(message.sender, key)
+            return self.read(*self.frame(NOBLOCK))
         except zmq.Again:
             return None
+
+    def read(self, frame: bytes, key: str | None) -> Message | None:
+        try:
+            message = decode(frame)
+            self._sockets.check(message.sender, key)
         except Malformed:
             self.dropped += 1
             return None
@@ -166,6 +179,8 @@ class Mesh:
             self._close(self._outlets[name].socket)
         socket = self._sockets.open(zmq.XPUB)
         self._outlets[name] = _Outlet(socket, self._target(name), now)
+        # The compiled method, without pyzmq's wrapper for options that are not used here.
+        self._senders[name] = super(zmq.Socket, socket).send
         self.poller.register(socket, zmq.POLLIN)
         try:
             if self._direct:

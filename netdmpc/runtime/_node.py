@@ -16,7 +16,7 @@ from netdmpc.net._messages import GATEWAY, Measurement, Reply, Roster
 from netdmpc.runtime._agent import Agent
 from netdmpc.runtime._member import Participant, Placement
 from netdmpc.runtime._process import Stop
-from netdmpc.solver._kernels import compile_all
+from netdmpc.solver._native import load_kernels
 
 
 def _channel(island: Island) -> str:
@@ -30,7 +30,7 @@ class Node(Participant):
         self, project: Project, me: str, subsystems: Sequence[str], placement: Placement, stop: Stop
     ) -> None:
         project.require_models(subsystems)
-        compile_all()
+        load_kernels()
         super().__init__(project, me, subsystems, placement, stop)
         self._agent = Agent(project, me)
         self._lockstep = Lockstep(self.mesh, self.timeout)
@@ -46,19 +46,20 @@ class Node(Participant):
         self._deadline = math.inf
 
     def run(self) -> None:
-        lockstep, mesh, tended = self._lockstep, self.mesh, 0.0
+        lockstep, due = self._lockstep, 0.0
         try:
             while not (self._done or self.stop):
-                # In the middle of a solve, a blocking receive is much quicker than a poll.
-                talking = lockstep.active and not lockstep.runnable
-                if talking and (message := mesh.receive(wait=True)) is not None:
+                # In the middle of a solve a blocking receive is much quicker than a poll, but it may
+                # overrun by a tick.
+                if (message := lockstep.listen(min(due, self._deadline - TICK_SECONDS))) is not None:
                     self.handle(message)
-                now = time.monotonic()
-                if talking and now - tended < TICK_SECONDS and now < self._deadline:
                     continue
-                self.tend(0.0 if lockstep.active else self._deadline - now)
-                lockstep.tend(tended := time.monotonic())
-                if tended >= self._deadline:
+                left = self._deadline - time.monotonic()
+                busy = lockstep.runnable or (lockstep.active and left > TICK_SECONDS)
+                self.tend(0.0 if busy else min(left, TICK_SECONDS) if lockstep.active else left)
+                lockstep.tend(now := time.monotonic())
+                due = now + TICK_SECONDS
+                if now >= self._deadline:
                     self._give_up()
         finally:
             self.close()

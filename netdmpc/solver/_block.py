@@ -13,10 +13,6 @@ from dataclasses import dataclass
 
 from netdmpc._arrays import Floats
 
-# The planes of a shard's `terms` array: all that may change between solves.
-TARGET, LOWER, UPPER, SOFT_LOWER, SOFT_UPPER, SOFT_LINEAR, SOFT_QUADRATIC = range(7)
-TERM_PLANES = 7
-
 
 @dataclass(frozen=True, eq=False)
 class Block:

@@ -1,7 +1,8 @@
-"""A disk cache for costly metrics, keyed by the data that they depend on."""
+"""A disk cache for the kernels and costly metrics, keyed by the data that they depend on."""
 
 import contextlib
 import hashlib
+import io
 import os
 import tempfile
 import zipfile
@@ -26,22 +27,28 @@ def digest(*parts: Floats | str) -> str:
     return state.hexdigest()
 
 
-def _folder() -> Path:
+def cache_folder() -> Path:
     if chosen := os.environ.get("NETDMPC_CACHE"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "netdmpc"
 
 
+def store(path: Path, content: bytes) -> None:
+    """All or nothing. An unwritable cache only costs time."""
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            (partial := Path(scratch) / path.name).write_bytes(content)
+            partial.replace(path)
+
+
 def cached(key: str, compute: Callable[[], list[Floats]]) -> list[Floats]:
-    """The arrays stored under `key`. A damaged or unwritable cache only costs time."""
-    path = _folder() / f"metric-{FORMAT}" / f"{key}.npz"
+    """The arrays stored under `key`, computed if they are missing or damaged."""
+    path = cache_folder() / f"metric-{FORMAT}" / f"{key}.npz"
     unreadable = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
     with contextlib.suppress(*unreadable), path.open("rb") as file, np.load(file) as stored:
         return [stored[f"arr_{k}"] for k in range(len(stored.files))]
-    arrays = compute()
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as partial:
-            np.savez(partial, *arrays)
-        os.replace(partial.name, path)
+    arrays, content = compute(), io.BytesIO()
+    np.savez(content, *arrays)
+    store(path, content.getvalue())
     return arrays

@@ -1,283 +1,302 @@
-"""The compiled steps of one iteration, over a shard's flat arrays.
+"""The steps of one iteration, for numba. Only `_build` imports this; `_native.bind` calls them.
 
-Each variable and each row has N + 1 consecutive slots: stage −1, then the N stages. A lag is
-then an offset of one, and a product with A is vectorised along the horizon. Results never depend
-on where a block sits in the arrays, so every layout gives the same iterates, bit for bit. Only
-the sums may be reassociated.
+A lag is an offset of one slot, so a product with A is vectorised along the horizon. Results never
+depend on where a block sits in the arrays, so every layout gives the same iterates, bit for bit.
+Only the sums may be reassociated. A stack of planes is passed with the `length` of one plane.
 """
 
-import fcntl
+import math
 from collections.abc import Callable
-from functools import cache
-from typing import Any, TypeVar, cast
+from typing import Annotated, Any, TypeVar
 
 import numba
-import numpy as np
-from numpy.typing import NDArray
 
-from netdmpc._arrays import Floats, Indices
-from netdmpc.solver._block import LOWER, SOFT_LINEAR, SOFT_LOWER, SOFT_QUADRATIC, SOFT_UPPER, TARGET, UPPER
-from netdmpc.solver._simd import SLACK, VECTOR_BYTES, add, lanes, load, multiply_add, prefetch, store, zeros
+from netdmpc.solver._planes import (
+    AIM,
+    CENTRE,
+    COMPLIANCE,
+    FORCE,
+    GAUGE,
+    LAST_FORCE,
+    LAST_RESIDUAL,
+    LAST_STEP,
+    LAST_Y,
+    LAST_Z,
+    LOWER,
+    MOVE_GAUGE,
+    MULTIPLIER,
+    RESIDUAL,
+    RHO,
+    RHS,
+    SOFT_LINEAR,
+    SOFT_LOWER,
+    SOFT_QUADRATIC,
+    SOFT_UPPER,
+    STEP,
+    TARGET,
+    UPPER,
+    WATCHED,
+    Y,
+    Z,
+)
+from netdmpc.solver._simd import add, lanes, load, multiply_add, offset, prefetch, store, zeros
 
-# Planes of `primal`. FORCE is Aᵀz. A variable minimises ½(y − AIM)²/COMPLIANCE + FORCE·y: its own
-# WEIGHT and the proximal term ½·RHO·(y − CENTRE)² in one. GAUGE is its weight in the stopping rule.
-Y, LAST_Y, FORCE, LAST_FORCE, AIM, COMPLIANCE, WEIGHT, RHO, CENTRE, GAUGE, WATCHED, MOVE_GAUGE = range(12)
-PRIMAL_PLANES = 12
-# Planes of `dual`. Z is the extrapolated multiplier, STEP is L⁻¹·RESIDUAL.
-Z, LAST_Z, MULTIPLIER, RESIDUAL, LAST_RESIDUAL, STEP, LAST_STEP, RHS = range(8)
-DUAL_PLANES = 8
-# Entries of `sums`; `Sums` in the referee says what they are.
-SUMS = 12
+# Pointers. Reals are of the precision that the kernel is exported for.
+Doubles = Annotated[Any, "float64"]
+Reals = Annotated[Any, None]
+Indices = Annotated[Any, "int64"]
+Offsets = Annotated[Any, "int32"]
+Function = TypeVar("Function", bound=Callable[..., None])
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-Offsets = NDArray[np.int32]
+EXPORTS: dict[str, tuple[Callable[..., None], str | None, dict[str, Any]]] = {}
 
 
-def kernel(**options: Any) -> Callable[[Function], Function]:
-    """Compile without the GIL, and cache where some folder is writable."""
+def kernel(real: str | None = None, **options: Any) -> Callable[[Function], Function]:
+    def export(function: Function) -> Function:
+        EXPORTS[function.__name__ + (f"_{real}" if real else "")] = function, real, options
+        return function
 
-    def decorate(function: Function) -> Function:
-        settings = {"nogil": True, "error_model": "numpy", **options}
-        try:
-            return cast(Function, numba.njit(cache=True, **settings)(function))
-        except RuntimeError:
-            return cast(Function, numba.njit(**settings)(function))
-
-    return decorate
+    return export
 
 
 @kernel()
 def product(
     starts: Indices,
     offsets: Offsets,
-    values: Floats,
-    x: Floats,
-    out: Floats,
+    values: Doubles,
+    x: Doubles,
+    out: Doubles,
     stages: int,
+    scratch: Doubles,
     first: int,
     last: int,
 ) -> None:
     """out[line, t] = Σ values · x[offsets + t] for lines first…last−1 of a stage matrix."""
     width = lanes(x)
-    scratch = np.empty(stages + SLACK)
     for line in range(first, last):
-        begin, end = np.uint64(starts[line]), np.uint64(starts[line + 1])
+        begin, end = starts[line], starts[line + 1]
         for t in range(0, stages, 2 * width):
-            low, high = zeros(x), zeros(x)
-            if stages - t > width:
-                for k in range(begin, end):
-                    low = multiply_add(values[k], load(x, offsets[k] + t), low)
-                    high = multiply_add(values[k], load(x, offsets[k] + t + width), high)
-            else:
-                for k in range(begin, end):
-                    low = multiply_add(values[k], load(x, offsets[k] + t), low)
-            store(scratch, t, low)
-            store(scratch, t + width, high)
+            low, high, odd_low, odd_high = zeros(x), zeros(x), zeros(x), zeros(x)
+            for k in range(begin, end - 1, 2):
+                even, odd = offsets[k] + t, offsets[k + 1] + t
+                low = multiply_add(values[k], load(x, even), low)
+                odd_low = multiply_add(values[k + 1], load(x, odd), odd_low)
+                if stages - t > width:
+                    high = multiply_add(values[k], load(x, even + width), high)
+                    odd_high = multiply_add(values[k + 1], load(x, odd + width), odd_high)
+            if (end - begin) & 1:
+                low = multiply_add(values[end - 1], load(x, offsets[end - 1] + t), low)
+                high = multiply_add(values[end - 1], load(x, offsets[end - 1] + t + width), high)
+            store(scratch, t, add(low, odd_low))
+            store(scratch, t + width, add(high, odd_high))
         slot = line * (stages + 1) + 1
         for t in range(stages):
-            out[np.uint64(slot + t)] = scratch[t]
+            out[slot + t] = scratch[t]
 
 
 @kernel()
-def recentre(terms: Floats, primal: Floats, size: int) -> None:
+def recentre(terms: Doubles, primal: Doubles, length: int, size: int) -> None:
     """Move the proximal centre to y, and fold it into what each variable aims for."""
     for i in range(size):
-        primal[CENTRE, i] = primal[Y, i]
-        pull = primal[RHO, i] * primal[COMPLIANCE, i]
-        primal[AIM, i] = terms[TARGET, i] + pull * (primal[Y, i] - terms[TARGET, i])
+        y, target = primal[Y * length + i], terms[TARGET * length + i]
+        pull = primal[RHO * length + i] * primal[COMPLIANCE * length + i]
+        primal[CENTRE * length + i], primal[AIM * length + i] = y, target + pull * (y - target)
 
 
 @kernel()
-def minimise(terms: Floats, primal: Floats, soft: Indices, size: int) -> None:
-    """The inner minimisation, in closed form for each variable."""
-    y, last, force = primal[Y], primal[LAST_Y], primal[FORCE]
-    aim, compliance, lower, upper = primal[AIM], primal[COMPLIANCE], terms[LOWER], terms[UPPER]
+def minimise(terms: Doubles, primal: Doubles, length: int, size: int, soft: Indices, softs: int) -> None:
+    """The inner minimisation, in closed form for each variable. `soft` lists those with a penalty."""
+    y, last, force = (
+        offset(primal, Y * length),
+        offset(primal, LAST_Y * length),
+        offset(primal, FORCE * length),
+    )
+    aim, compliance = offset(primal, AIM * length), offset(primal, COMPLIANCE * length)
+    lower, upper = offset(terms, LOWER * length), offset(terms, UPPER * length)
     for i in range(size):
         last[i] = y[i]
         y[i] = min(max(aim[i] - compliance[i] * force[i], lower[i]), upper[i])
-    for i in soft:
+    for k in range(softs):
+        i = soft[k]
         free = aim[i] - compliance[i] * force[i]
-        edge = min(max(free, terms[SOFT_LOWER, i]), terms[SOFT_UPPER, i])
-        excess = max(abs(free - edge) - compliance[i] * terms[SOFT_LINEAR, i], 0.0)
-        excess /= 1.0 + compliance[i] * terms[SOFT_QUADRATIC, i]
-        y[i] = min(max(edge + np.copysign(excess, free - edge), lower[i]), upper[i])
+        edge = min(max(free, terms[SOFT_LOWER * length + i]), terms[SOFT_UPPER * length + i])
+        excess = max(abs(free - edge) - compliance[i] * terms[SOFT_LINEAR * length + i], 0.0)
+        excess /= 1.0 + compliance[i] * terms[SOFT_QUADRATIC * length + i]
+        y[i] = min(max(edge + math.copysign(excess, free - edge), lower[i]), upper[i])
 
 
 @kernel()
-def subtract_rhs(dual: Floats, size: int) -> None:
-    residual, rhs = dual[RESIDUAL], dual[RHS]
+def subtract_rhs(dual: Doubles, length: int, size: int) -> None:
     for i in range(size):
-        residual[i] -= rhs[i]
+        dual[RESIDUAL * length + i] -= dual[RHS * length + i]
 
 
-@kernel(inline="always")
-def _accumulate(pool: Any, matrix: int, n: int, pitch: int, work: Any, x: int, start: int, out: int, ahead: int) -> int:
-    """work[out:] = work[start:] + Mᵀ·work[x:], for the matrix of n lines of `pitch` at pool[matrix:].
+@numba.njit(error_model="numpy", forceinline=True)
+def _accumulate(matrix: Reals, n: int, pitch: int, x: Reals, start: Reals, out: Reals, ahead: Reals) -> Reals:
+    """out = start + Mᵀx, for a matrix of n lines of `pitch` entries; n is even.
 
-    n is even. Meanwhile the pool is fetched from `ahead` on; returns how far that got.
+    Meanwhile memory is fetched from `ahead` on. Returns how far that got.
     """
-    width, i = lanes(pool), 0
+    width, i = lanes(x), 0
     while pitch - i >= 3 * width:
-        a, b, c = load(work, start + i), load(work, start + i + width), load(work, start + i + 2 * width)
-        d, at = load(work, start + i + 3 * width), matrix + i
+        a, b, c = load(start, i), load(start, i + width), load(start, i + 2 * width)
         if pitch - i == 3 * width or pitch - i == 5 * width:
             for k in range(n):
-                scalar = work[np.uint64(x + k)]
-                a = multiply_add(scalar, load(pool, at), a)
-                b = multiply_add(scalar, load(pool, at + width), b)
-                c = multiply_add(scalar, load(pool, at + 2 * width), c)
-                prefetch(pool, ahead)
-                at, ahead = at + pitch, ahead + width
+                at = k * pitch + i
+                a = multiply_add(x[k], load(matrix, at), a)
+                b = multiply_add(x[k], load(matrix, at + width), b)
+                c = multiply_add(x[k], load(matrix, at + 2 * width), c)
+                prefetch(ahead, k * width)
             done = 3 * width
         else:
+            d = load(start, i + 3 * width)
             for k in range(n):
-                scalar = work[np.uint64(x + k)]
-                a = multiply_add(scalar, load(pool, at), a)
-                b = multiply_add(scalar, load(pool, at + width), b)
-                c = multiply_add(scalar, load(pool, at + 2 * width), c)
-                d = multiply_add(scalar, load(pool, at + 3 * width), d)
-                prefetch(pool, ahead)
-                at, ahead = at + pitch, ahead + width
-            store(work, out + i + 3 * width, d)
+                at = k * pitch + i
+                a = multiply_add(x[k], load(matrix, at), a)
+                b = multiply_add(x[k], load(matrix, at + width), b)
+                c = multiply_add(x[k], load(matrix, at + 2 * width), c)
+                d = multiply_add(x[k], load(matrix, at + 3 * width), d)
+                prefetch(ahead, k * width)
+            store(out, i + 3 * width, d)
             done = 4 * width
-        store(work, out + i, a)
-        store(work, out + i + width, b)
-        store(work, out + i + 2 * width, c)
-        i += done
+        store(out, i, a)
+        store(out, i + width, b)
+        store(out, i + 2 * width, c)
+        i, ahead = i + done, offset(ahead, n * width)
     # With so few vectors, odd and even lines get their own sums, to hide the latency of the additions.
-    a, c, at = load(work, start + i), zeros(work), matrix + i
+    a, c = load(start, i), zeros(x)
     if pitch - i == 2 * width:
-        b, d = load(work, start + i + width), zeros(work)
-        for k in range(0, n, 2):
-            even, odd = work[np.uint64(x + k)], work[np.uint64(x + k + 1)]
-            a = multiply_add(even, load(pool, at), a)
-            b = multiply_add(even, load(pool, at + width), b)
-            c = multiply_add(odd, load(pool, at + pitch), c)
-            d = multiply_add(odd, load(pool, at + pitch + width), d)
-            prefetch(pool, ahead)
-            at, ahead = at + 2 * pitch, ahead + width
-        store(work, out + i, add(a, c))
-        store(work, out + i + width, add(b, d))
+        b, d = load(start, i + width), zeros(x)
+        for pair in range(n >> 1):
+            at = 2 * pair * pitch + i
+            a = multiply_add(x[2 * pair], load(matrix, at), a)
+            b = multiply_add(x[2 * pair], load(matrix, at + width), b)
+            c = multiply_add(x[2 * pair + 1], load(matrix, at + pitch), c)
+            d = multiply_add(x[2 * pair + 1], load(matrix, at + pitch + width), d)
+            prefetch(ahead, pair * width)
+        store(out, i, add(a, c))
+        store(out, i + width, add(b, d))
+        ahead = offset(ahead, (n >> 1) * width)
     elif pitch - i == width:
-        for k in range(0, n, 2):
-            a = multiply_add(work[np.uint64(x + k)], load(pool, at), a)
-            c = multiply_add(work[np.uint64(x + k + 1)], load(pool, at + pitch), c)
-            at += 2 * pitch
-        store(work, out + i, add(a, c))
+        for pair in range(n >> 1):
+            a = multiply_add(x[2 * pair], load(matrix, 2 * pair * pitch + i), a)
+            c = multiply_add(x[2 * pair + 1], load(matrix, (2 * pair + 1) * pitch + i), c)
+        store(out, i, add(a, c))
     return ahead
 
 
-@kernel()
+@kernel("float32")
+@kernel("float64")
 def solve_patches(
-    table: Indices, slots: Indices, pool: Any, residual: Floats, corrections: Floats, first: int, last: int
+    table: Indices,
+    take: Indices,
+    put: Indices,
+    pool: Reals,
+    residual: Doubles,
+    corrections: Doubles,
+    work: Reals,
+    first: int,
+    last: int,
 ) -> None:
     """Solve block-tridiagonal systems, factored as in `StagedFactor`.
 
-    A line of `table` is: rows, stages, number of couplings, place in `pool`, place in `slots`.
+    A line of `table` is: rows, stages, number of couplings, place in `pool`, place in `take` and `put`.
     """
-    width, room = lanes(pool), 0
+    width = lanes(pool)
     for patch in range(first, last):
-        room = max(room, (2 * table[patch, 1] + 2) * (table[patch, 0] + width))
-    work = np.zeros(room + 3 * SLACK, pool.dtype)
-    work = work[-np.int64(work.ctypes.data) % VECTOR_BYTES * width // VECTOR_BYTES :]
-    for patch in range(first, last):
-        rows, stages, couplings = table[patch, 0], table[patch, 1], table[patch, 2]
-        n, pitch = rows + rows % 2, (rows + width - 1) // width * width
-        inverse, place, size = table[patch, 3], table[patch, 4], n * pitch
-        down = inverse + stages * size
-        up = down + couplings * size
-        advance, ahead = size if couplings > 1 else 0, up + couplings * size
+        rows, stages, couplings = table[5 * patch], table[5 * patch + 1], table[5 * patch + 2]
+        n, pitch = rows + (rows & 1), (rows + width - 1) & -width
+        inverse, place, size = offset(pool, table[5 * patch + 3]), table[5 * patch + 4], n * pitch
+        down = offset(inverse, stages * size)
+        up = offset(down, couplings * size)
+        advance, ahead = size if couplings > 1 else 0, offset(up, couplings * size)
         # In `work`: the right-hand side, the solution, one line of zeros, and one of scratch.
-        solution, zero, scratch = stages * pitch, 2 * stages * pitch, (2 * stages + 1) * pitch
+        solution, zero = offset(work, stages * pitch), offset(work, 2 * stages * pitch)
+        scratch = offset(zero, pitch)
         for t in range(stages if rows else 0):
             store(work, (t + 1) * pitch - width, zeros(work))
-        for i in range(0, pitch, width):
-            store(work, zero + i, zeros(work))
+        for i in range(pitch):
+            zero[i] = 0.0
         for k in range(rows):
-            slot = slots[0, place + k]
             for t in range(stages):
-                work[np.uint64(t * pitch + k)] = residual[np.uint64(slot + t)]
+                work[t * pitch + k] = residual[take[place + k] + t]
         for t in range(stages):
-            here = t * pitch
+            side, here = offset(work, t * pitch), offset(solution, t * pitch)
             if t > 0:
-                ahead = _accumulate(pool, down + (t - 1) * advance, n, pitch, work, solution + here - pitch, here, here, ahead)
-            ahead = _accumulate(pool, inverse + t * size, n, pitch, work, here, zero, solution + here, ahead)
+                ahead = _accumulate(
+                    offset(down, (t - 1) * advance), n, pitch, offset(here, -pitch), side, side, ahead
+                )
+            ahead = _accumulate(offset(inverse, t * size), n, pitch, side, zero, here, ahead)
         for t in range(stages - 2, -1, -1):
-            here = solution + t * pitch
-            ahead = _accumulate(pool, up + t * advance, n, pitch, work, here + pitch, zero, scratch, ahead)
-            ahead = _accumulate(pool, inverse + t * size, n, pitch, work, scratch, here, here, ahead)
+            here = offset(solution, t * pitch)
+            ahead = _accumulate(offset(up, t * advance), n, pitch, offset(here, pitch), zero, scratch, ahead)
+            ahead = _accumulate(offset(inverse, t * size), n, pitch, scratch, here, here, ahead)
         for k in range(rows):
-            slot = slots[1, place + k]
             for t in range(stages):
-                corrections[np.uint64(slot + t)] = work[np.uint64(solution + t * pitch + k)]
+                corrections[put[place + k] + t] = solution[t * pitch + k]
 
 
 @kernel(fastmath={"reassoc"})
-def measure(terms: Floats, primal: Floats, dual: Floats, variables: int, rows: int, proximal: bool) -> Floats:
-    """This shard's share of the sums that the referee reads, in the order of `Sums`."""
+def measure(
+    terms: Doubles,
+    primal: Doubles,
+    length: int,
+    size: int,
+    dual: Doubles,
+    dual_length: int,
+    rows: int,
+    sums: Doubles,
+    proximal: int,
+) -> None:
+    """This shard's share of the referee's `Sums`, in their order."""
     residual = ascent = residual_change = gap = 0.0
-    r, last_r, step, last_step = dual[RESIDUAL], dual[LAST_RESIDUAL], dual[STEP], dual[LAST_STEP]
-    z, last_z, multiplier = dual[Z], dual[LAST_Z], dual[MULTIPLIER]
     for i in range(rows):
-        residual += r[i] * step[i]
-        ascent += r[i] * (z[i] - multiplier[i])
-        residual_change += (r[i] - last_r[i]) * (step[i] - last_step[i])
-        gap += r[i] * (z[i] - last_z[i])
+        r, step, z = dual[RESIDUAL * dual_length + i], dual[STEP * dual_length + i], dual[Z * dual_length + i]
+        residual += r * step
+        ascent += r * (z - dual[MULTIPLIER * dual_length + i])
+        residual_change += (r - dual[LAST_RESIDUAL * dual_length + i]) * (
+            step - dual[LAST_STEP * dual_length + i]
+        )
+        gap += r * (z - dual[LAST_Z * dual_length + i])
 
-    input_change = inputs = weighted_inputs = cost = size = leak = 0.0
-    y, last_y, watched, gauge = primal[Y], primal[LAST_Y], primal[WATCHED], primal[GAUGE]
-    target, lower, upper = terms[TARGET], terms[LOWER], terms[UPPER]
-    force, last_force, compliance = primal[FORCE], primal[LAST_FORCE], primal[COMPLIANCE]
-    for i in range(variables):
-        input_change += watched[i] * (y[i] - last_y[i]) ** 2
-        inputs += watched[i] * y[i] ** 2
-        weighted_inputs += watched[i] * gauge[i] * y[i] ** 2
-        cost += gauge[i] * (y[i] - target[i]) ** 2
-        size += gauge[i] * y[i] ** 2
-        push = force[i] - last_force[i]
-        held = ((push > 0) & (y[i] == lower[i])) | ((push < 0) & (y[i] == upper[i]))
-        leak += (0.0 if held else push * push) * compliance[i]
+    input_change = inputs = weighted_inputs = cost = plan = leak = 0.0
+    for i in range(size):
+        y, watched, gauge = primal[Y * length + i], primal[WATCHED * length + i], primal[GAUGE * length + i]
+        input_change += watched * (y - primal[LAST_Y * length + i]) ** 2
+        inputs += watched * y * y
+        weighted_inputs += watched * gauge * y * y
+        cost += gauge * (y - terms[TARGET * length + i]) ** 2
+        plan += gauge * y * y
+        push = primal[FORCE * length + i] - primal[LAST_FORCE * length + i]
+        held = ((push > 0) & (y == terms[LOWER * length + i])) | (
+            (push < 0) & (y == terms[UPPER * length + i])
+        )
+        leak += (0.0 if held else push * push) * primal[COMPLIANCE * length + i]
 
     move = input_move = 0.0
-    if proximal:
-        centre, move_gauge = primal[CENTRE], primal[MOVE_GAUGE]
-        for i in range(variables):
-            move += move_gauge[i] * (y[i] - centre[i]) ** 2
-            input_move += watched[i] * (y[i] - centre[i]) ** 2
-    return np.array(
-        (residual, ascent + residual, residual_change, input_change, inputs, weighted_inputs,
-         cost, size, gap, leak, move, input_move)
-    )  # fmt: skip
+    for i in range(size if proximal else 0):
+        distance = (primal[Y * length + i] - primal[CENTRE * length + i]) ** 2
+        move += primal[MOVE_GAUGE * length + i] * distance
+        input_move += primal[WATCHED * length + i] * distance
+    sums[0], sums[1], sums[2], sums[3] = residual, ascent + residual, residual_change, input_change
+    sums[4], sums[5], sums[6], sums[7] = inputs, weighted_inputs, cost, plan
+    sums[8], sums[9], sums[10], sums[11] = gap, leak, move, input_move
 
 
 @kernel()
-def ascend(primal: Floats, dual: Floats, variables: int, rows: int, momentum: float) -> None:
+def ascend(
+    primal: Doubles, length: int, size: int, dual: Doubles, dual_length: int, rows: int, momentum: float
+) -> None:
     """Take the step, extrapolate, and remember this iterate for the next one's differences."""
-    z, last_z, multiplier, step = dual[Z], dual[LAST_Z], dual[MULTIPLIER], dual[STEP]
+    z, last_z = offset(dual, Z * dual_length), offset(dual, LAST_Z * dual_length)
+    multiplier, step = offset(dual, MULTIPLIER * dual_length), offset(dual, STEP * dual_length)
     for i in range(rows):
         last_z[i] = z[i]
         new = z[i] + step[i]
         z[i] = new + momentum * (new - multiplier[i])
         multiplier[i] = new
-    r, last_r, last_step = dual[RESIDUAL], dual[LAST_RESIDUAL], dual[LAST_STEP]
     for i in range(rows):
-        last_r[i], last_step[i] = r[i], step[i]
-    force, last_force = primal[FORCE], primal[LAST_FORCE]
-    for i in range(variables):
-        last_force[i] = force[i]
-
-
-@cache
-def compile_all() -> None:
-    """Compile or load every kernel now, one process at a time: simultaneous first compiles can crash."""
-    plane, planes, none = np.zeros(SLACK), np.zeros((PRIMAL_PLANES, SLACK)), np.arange(0)
-    with open(__file__, "rb") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        product(none, none.astype(np.int32), plane, plane, plane, 1, 0, 0)
-        recentre(planes, planes, 0)
-        minimise(planes, planes, none, 0)
-        subtract_rhs(planes, 0)
-        for pool in (plane, plane.astype(np.float32)):
-            solve_patches(none.reshape(0, 5), none.reshape(2, 0), pool, plane, plane, 0, 0)
-        measure(planes, planes, planes, 0, 0, False)
-        ascend(planes, planes, 0, 0, 0.0)
+        dual[LAST_RESIDUAL * dual_length + i] = dual[RESIDUAL * dual_length + i]
+        dual[LAST_STEP * dual_length + i] = step[i]
+    for i in range(size):
+        primal[LAST_FORCE * length + i] = primal[FORCE * length + i]

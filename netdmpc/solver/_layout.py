@@ -5,14 +5,27 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from netdmpc._arrays import Floats, Indices
-from netdmpc.solver import _kernels as k
-from netdmpc.solver._block import LOWER, SOFT_LOWER, SOFT_UPPER, TERM_PLANES, UPPER, Block
+from netdmpc.solver._block import Block
+from netdmpc.solver._native import aligned_zeros, bind
 from netdmpc.solver._patch_metric import Columns
-from netdmpc.solver._rounds import PeerError, Post, Tally
-from netdmpc.solver._simd import SLACK
-from netdmpc.solver._threads import Team
-
-RIDER_BYTES = 8 * k.SUMS
+from netdmpc.solver._planes import (
+    DUAL_PLANES,
+    FORCE,
+    LOWER,
+    PRIMAL_PLANES,
+    RESIDUAL,
+    SLACK,
+    SOFT_LOWER,
+    SOFT_UPPER,
+    STEP,
+    TERM_PLANES,
+    UPPER,
+    Y,
+    Z,
+)
+from netdmpc.solver._rounds import Post
+from netdmpc.solver._threads import Step, spread
+from netdmpc.solver._trade import Trade
 
 
 class Lines:
@@ -38,72 +51,32 @@ class Lines:
         return np.zeros((count, self.count * self.pitch + SLACK))
 
 
-class StageMatrix:
-    """A matrix that acts alike at every stage, stored by lines for `product`."""
+def stage_product(
+    parts: Iterable[tuple[int, Indices, Indices, Floats]], x: Floats, out: Floats, stages: int
+) -> Step:
+    """out = M·x, for a matrix that acts alike at every stage.
 
-    def __init__(
-        self, parts: Iterable[tuple[int, Indices, Indices, Floats]], stages: int, team: Team
-    ) -> None:
-        """Each part is some further lines: their number, and line, offset and value of each entry."""
-        counts, offsets, values = [np.zeros(1, np.int64)], [], []
-        for size, line, offset, value in parts:
-            order = np.argsort(line, kind="stable")
-            counts.append(np.bincount(line, minlength=size))
-            offsets.append(offset[order].astype(np.int32))
-            values.append(value[order])
-        starts = np.cumsum(np.concatenate(counts))
-        self._arrays = starts, np.concatenate(offsets), np.concatenate(values)
-        self._stages, self._team = stages, team
-        self._shares = team.split(starts * (stages + 8))
-
-    def multiply(self, x: Floats, out: Floats) -> None:
-        self._team.run(k.product, (*self._arrays, x, out, self._stages), self._shares)
-
-
-class Trade:
-    """One of the iteration's exchanges: slots of one array, sent to and received from each peer."""
-
-    def __init__(
-        self, array: Floats, send: Mapping[str, list[slice]], receive: Mapping[str, list[slice]]
-    ) -> None:
-        self._array = array
-        self._send = [(peer, _indices(spans)) for peer, spans in send.items()]
-        self._receive = [(peer, 8 * len(_indices(spans))) for peer, spans in receive.items()]
-        self._landing = _indices([span for spans in receive.values() for span in spans])
-
-    def pack(self, tally: Tally) -> dict[str, bytes]:
-        array = self._array
-        payloads = {peer: array[slots].tobytes() for peer, slots in self._send}
-        tally.attach(payloads)
-        return payloads
-
-    def unpack(self, payloads: Mapping[str, bytes], tally: Tally) -> None:
-        parts = []
-        for peer, size in self._receive:
-            payload = payloads[peer]
-            if len(payload) != size:
-                if len(payload) != size + RIDER_BYTES:
-                    raise PeerError(f"{peer} sent {len(payload)} bytes where {size} belong")
-                tally.accept(peer, payload[size:])
-                payload = payload[:size]
-            parts.append(payload)
-        self._array[self._landing] = np.frombuffer(b"".join(parts))
-
-
-def _indices(spans: list[slice]) -> Indices:
-    return np.concatenate([np.arange(0), *(np.arange(span.start, span.stop) for span in spans)])
+    Each part is some further lines: their number, and the line, offset and value of each entry.
+    """
+    counts, offsets, values = [np.zeros(1, np.int64)], [], []
+    for size, line, offset, value in parts:
+        order = np.argsort(line, kind="stable")
+        counts.append(np.bincount(line, minlength=size))
+        offsets.append(offset[order].astype(np.int32))
+        values.append(value[order])
+    starts = np.cumsum(np.concatenate(counts))
+    matrix = starts, np.concatenate(offsets), np.concatenate(values)
+    return spread(
+        lambda *lines: bind("product", *matrix, x, out, stages, aligned_zeros(stages, np.float64), *lines),
+        starts * (stages + 8),
+    )
 
 
 class Layout:
     """A shard's flat arrays: its own blocks first, then copies of what it needs from its peers."""
 
     def __init__(
-        self,
-        post: Post,
-        blocks: Mapping[str, Block],
-        columns: Columns,
-        heights: Mapping[str, int],
-        team: Team,
+        self, post: Post, blocks: Mapping[str, Block], columns: Columns, heights: Mapping[str, int]
     ) -> None:
         topology, local = post.topology, post.local
         self.stages = blocks[local[0]].weights.shape[1]
@@ -129,17 +102,17 @@ class Layout:
 
         self.terms = self.variables.planes(TERM_PLANES)
         self.terms[[LOWER, SOFT_LOWER]], self.terms[[UPPER, SOFT_UPPER]] = -np.inf, np.inf
-        self.primal = self.variables.planes(k.PRIMAL_PLANES)
-        self.dual = self.rows.planes(k.DUAL_PLANES)
+        self.primal = self.variables.planes(PRIMAL_PLANES)
+        self.dual = self.rows.planes(DUAL_PLANES)
         self.corrections = self.pieces.planes(1)[0]
 
-        self.forward = StageMatrix((self._rows_of(blocks[name]) for name in local), self.stages, team)
-        self.backward = StageMatrix(
-            (self._columns_of(columns[name], widths[name]) for name in local), self.stages, team
-        )
-        self.combine = StageMatrix(
-            (self._pieces_of(name, topology.patches_of[name]) for name in local), self.stages, team
-        )
+        rows = (self._rows_of(blocks[name]) for name in local)
+        transposed = (self._columns_of(columns[name], widths[name]) for name in local)
+        pieces = (self._pieces_of(name, topology.patches_of[name]) for name in local)
+        # RESIDUAL = A·Y, FORCE = Aᵀ·Z, and STEP = the sum of each row's corrections.
+        self.forward = stage_product(rows, self.primal[Y], self.dual[RESIDUAL], self.stages)
+        self.backward = stage_product(transposed, self.dual[Z], self.primal[FORCE], self.stages)
+        self.combine = stage_product(pieces, self.corrections, self.dual[STEP], self.stages)
         self.trades = self._trades(post, blocks, columns)
 
     def _rows_of(self, block: Block) -> tuple[int, Indices, Indices, Floats]:
@@ -187,9 +160,9 @@ class Layout:
                 flows[3][host[patch.owner], host[member], (index, member)] = None
 
         places = (
-            (self.dual[k.Z], self.rows),
-            (self.primal[k.Y], self.variables),
-            (self.dual[k.RESIDUAL], self.rows),
+            (self.dual[Z], self.rows),
+            (self.primal[Y], self.variables),
+            (self.dual[RESIDUAL], self.rows),
             (self.corrections, self.pieces),
         )
         trades = []

@@ -5,20 +5,24 @@ from collections.abc import Mapping
 import numpy as np
 
 from netdmpc._arrays import Indices
-from netdmpc.solver import _kernels as k
 from netdmpc.solver._factors import DiagonalFactor, Factor, SparseFactor, StagedFactor
 from netdmpc.solver._layout import Layout
-from netdmpc.solver._simd import aligned_zeros
-from netdmpc.solver._threads import Team
+from netdmpc.solver._native import aligned_zeros, bind
+from netdmpc.solver._planes import (
+    RESIDUAL,
+    SLACK,
+)
+from netdmpc.solver._threads import Step, spread
 from netdmpc.solver._topology import Topology
 
 
 class Metric:
     """Turns the residuals of this shard's patches into their corrections."""
 
-    def __init__(self, factors: Mapping[int, Factor], topology: Topology, layout: Layout, team: Team) -> None:
-        self.factors, self._team = factors, team
-        self._residual, self._corrections = layout.dual[k.RESIDUAL], layout.corrections
+    def __init__(self, factors: Mapping[int, Factor], topology: Topology, layout: Layout) -> None:
+        self.factors = factors
+        self.correct: Step = self._correct
+        self._residual, self._corrections = layout.dual[RESIDUAL], layout.corrections
         staged: dict[np.dtype[np.generic], list[tuple[StagedFactor, Indices]]] = {}
         self._sparse: list[tuple[SparseFactor, Indices]] = []
         diagonals, diagonal_slots = [], []
@@ -43,10 +47,10 @@ class Metric:
             inverse = 1 / np.concatenate(diagonals)
             self._sparse.append((SparseFactor(inverse.__mul__), np.hstack(diagonal_slots)))
         self._pools = [self._pool(group) for group in staged.values()]
+        if len(self._pools) == 1 and not self._sparse:
+            self.correct = self._pools[0]
 
-    def _pool(
-        self, group: list[tuple[StagedFactor, Indices]]
-    ) -> tuple[tuple[object, ...], list[tuple[int, int]]]:
+    def _pool(self, group: list[tuple[StagedFactor, Indices]]) -> Step:
         pool = aligned_zeros(sum(factor.numbers.size for factor, _ in group), group[0][0].numbers.dtype)
         table = np.empty((len(group), 5), np.int64)
         start = place = 0
@@ -59,10 +63,17 @@ class Metric:
             start, place = start + home.size, place + factor.rows
         work = np.concatenate([[0], np.cumsum(2 * table[:, 1] * table[:, 0] ** 2)])
         slots = np.hstack([slots for _, slots in group])
-        return (table, slots, pool, self._residual, self._corrections), self._team.split(work)
+        room = int(((2 * table[:, 1] + 2) * (table[:, 0] + SLACK)).max())
+        name, arguments = (
+            f"solve_patches_{pool.dtype}",
+            (table, *slots, pool, self._residual, self._corrections),
+        )
+        return spread(
+            lambda *patches: bind(name, *arguments, aligned_zeros(room, pool.dtype), *patches), work
+        )
 
-    def correct(self) -> None:
-        for arguments, shares in self._pools:
-            self._team.run(k.solve_patches, arguments, shares)
+    def _correct(self) -> None:
+        for solve in self._pools:
+            solve()
         for factor, (take, put) in self._sparse:
             self._corrections[put] = factor.solve(self._residual[take])

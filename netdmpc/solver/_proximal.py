@@ -8,8 +8,17 @@ large ρ there brings the metric close to the truth and slows nothing.
 import numpy as np
 
 from netdmpc._arrays import Floats
-from netdmpc.solver import _kernels as k
-from netdmpc.solver._block import LOWER, SOFT_LINEAR, SOFT_LOWER, SOFT_QUADRATIC, SOFT_UPPER, UPPER
+from netdmpc.solver._planes import (
+    LOWER,
+    RHO,
+    SOFT_LINEAR,
+    SOFT_LOWER,
+    SOFT_QUADRATIC,
+    SOFT_UPPER,
+    UPPER,
+    WEIGHT,
+    Y,
+)
 
 # Weights as fractions of a variable's stiffness.
 ZERO_WEIGHT = 0.1
@@ -26,11 +35,11 @@ def resting_rho(weight: Floats, stiffness: Floats) -> Floats:
 
 def adapted_rho(terms: Floats, primal: Floats, stiffness: Floats, firmness: float) -> Floats:
     """Stiffen what the current iterate holds on a bound or a kink, more each time it stays there."""
-    y, weight = primal[k.Y], primal[k.WEIGHT]
+    y, weight = primal[Y], primal[WEIGHT]
     kinked = terms[SOFT_LINEAR] > 0
     held = (y == terms[LOWER]) | (y == terms[UPPER])
     held |= kinked & ((y == terms[SOFT_LOWER]) | (y == terms[SOFT_UPPER]))
-    firm = np.clip(GROWTH * (weight + primal[k.RHO]), HELD * stiffness, MOST * stiffness)
+    firm = np.clip(GROWTH * (weight + primal[RHO]), HELD * stiffness, MOST * stiffness)
     penalised = (y < terms[SOFT_LOWER]) | (y > terms[SOFT_UPPER])
     loose = np.maximum(firmness * FREE * stiffness, np.minimum(penalised * terms[SOFT_QUADRATIC], firm))
     return np.maximum(np.where(held, firm, loose) - weight, 0.0)

@@ -66,10 +66,11 @@ class Referee:
         self._firmness = 1.0
         self._best = self._best_before = math.inf
         self.residual = math.inf
-        self.reweights = 0
+        self.judged = self.reweights = 0
 
     def judge(self, iteration: int, sums: Sums) -> Status | None:
         """The status, if this iterate is the answer. May schedule an action."""
+        self.judged = iteration
         if not math.isfinite(sum(sums)):
             return Status.NUMERICAL_ERROR
         tolerance = self._settings.tolerance

@@ -6,14 +6,15 @@ one payload from each. Whoever drives it owns the sockets, the clock and the rig
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Mapping
+from operator import add
+from struct import Struct
 from typing import Any, TypeVar
 
-import numpy as np
-
-from netdmpc._arrays import Floats
 from netdmpc._graph import breadth_first
+from netdmpc.solver._planes import SUMS
 from netdmpc.solver._topology import Topology
 
+SUMS_FORMAT = Struct(f"={SUMS}d")
 T = TypeVar("T")
 Rounds = Generator[dict[str, Any], dict[str, Any], T]
 
@@ -83,48 +84,47 @@ class Post:
 
 
 class Tally:
-    """Network-wide sums, one per iteration, riding up and down the tree on the iterates."""
+    """Network-wide sums, one set per iteration, riding up and down the tree on the iterates."""
 
     def __init__(self, post: Post) -> None:
         self._parent, self._children = post.parent, post.children
-        self._own: deque[Floats] = deque()
-        self._up: dict[str, deque[Floats]] = {child: deque() for child in post.children}
-        self._down: deque[bytes] = deque()
-        self.totals: deque[Floats] = deque()
+        self._own: deque[bytes] = deque()
+        self._up: dict[str, deque[bytes]] = {child: deque() for child in post.children}
+        # What the next round carries, and for whom.
+        self.ready: list[tuple[str, bytes]] = []
+        self.totals: deque[bytes] = deque()
 
-    def add(self, sums: Floats) -> None:
+    def add(self, sums: bytes) -> None:
         self._own.append(sums)
-        self._close_at_root()
+        self._pass_up()
 
     def attach(self, payloads: dict[str, bytes]) -> None:
-        """Append what is ready to this round's payloads."""
-        if self._parent is not None and self._own and all(self._up.values()):
-            payloads[self._parent] += self._subtotal().tobytes()
-        if self._down:
-            total = self._down.popleft()
-            for child in self._children:
-                payloads[child] += total
+        for peer, rider in self.ready:
+            payloads[peer] += rider
+        self.ready = []
 
     def accept(self, peer: str, rider: bytes) -> None:
         if peer == self._parent:
-            self._announce(np.frombuffer(rider))
+            self._announce(rider)
         elif peer in self._up:
-            self._up[peer].append(np.frombuffer(rider))
-            self._close_at_root()
+            self._up[peer].append(rider)
+            self._pass_up()
         else:
             raise PeerError(f"{peer} is no neighbour in the spanning tree")
 
-    def _subtotal(self) -> Floats:
-        total = self._own.popleft()
-        for queue in self._up.values():
-            total = total + queue.popleft()
-        return total
+    def _pass_up(self) -> None:
+        if self._own and all(self._up.values()):
+            total = self._own.popleft()
+            for queue in self._up.values():
+                total = SUMS_FORMAT.pack(
+                    *map(add, SUMS_FORMAT.unpack(total), SUMS_FORMAT.unpack(queue.popleft()))
+                )
+            if self._parent is None:
+                self._announce(total)
+            else:
+                self.ready.append((self._parent, total))
 
-    def _close_at_root(self) -> None:
-        if self._parent is None and self._own and all(self._up.values()):
-            self._announce(self._subtotal())
-
-    def _announce(self, total: Floats) -> None:
+    def _announce(self, total: bytes) -> None:
         self.totals.append(total)
-        if self._children:
-            self._down.append(total.tobytes())
+        for child in self._children:
+            self.ready.append((child, total))

@@ -1,6 +1,5 @@
 """The generalized fast dual gradient method (Algorithm 3), for one shard of one island."""
 
-import math
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,19 +9,38 @@ import numpy as np
 from netdmpc._arrays import Floats
 from netdmpc._settings import SolverSettings
 from netdmpc._status import Status
-from netdmpc.solver import _kernels as k
-from netdmpc.solver._block import LOWER, SOFT_LINEAR, SOFT_QUADRATIC, UPPER, Block
+from netdmpc.solver._block import Block
 from netdmpc.solver._factors import DiagonalFactor, Factor
 from netdmpc.solver._fast_gradient import accelerate
 from netdmpc.solver._layout import Layout
 from netdmpc.solver._metric import Metric
+from netdmpc.solver._native import bind
 from netdmpc.solver._paper_metrics import paper_factors
 from netdmpc.solver._patch_metric import patch_factors
+from netdmpc.solver._planes import (
+    COMPLIANCE,
+    FORCE,
+    GAUGE,
+    LAST_FORCE,
+    LAST_Z,
+    LOWER,
+    MOVE_GAUGE,
+    MULTIPLIER,
+    RESIDUAL,
+    RHO,
+    SOFT_LINEAR,
+    SOFT_QUADRATIC,
+    SUMS,
+    UPPER,
+    WATCHED,
+    WEIGHT,
+    Y,
+    Z,
+)
 from netdmpc.solver._proximal import adapted_rho, resting_rho
 from netdmpc.solver._referee import Referee, Sums
-from netdmpc.solver._rounds import PeerError, Post, Rounds, Tally
+from netdmpc.solver._rounds import SUMS_FORMAT, PeerError, Post, Rounds, Tally
 from netdmpc.solver._stiffness import estimate_stiffness
-from netdmpc.solver._threads import Team
 from netdmpc.solver._topology import Cover
 
 STIFFNESS_EXCHANGES, FACTOR_EXCHANGES = 2, 4
@@ -52,16 +70,11 @@ class Shard:
 
     def __init__(self, post: Post, blocks: Mapping[str, Block], settings: SolverSettings) -> None:
         self.post, self.blocks, self.settings = post, blocks, settings
-        k.compile_all()
-        self._team = Team()
         self._adaptive = settings.algorithm == "parallel" or settings.metric in ("overlap", "block")
         self._stiffness: Floats | None = None
-        self._soft = np.arange(0)
         # The resting factors by the digest of their data, and whose had to be computed.
         self.factors: dict[str, Factor] = {}
         self.recomputed: set[str] = set()
-        # How far the current solve has come, for a driver that has to abandon it.
-        self.progress = Outcome(Status.DEADLINE, 0, 0, math.inf)
         # Called with each iteration's number, once its y and residual stand in the layout.
         self.observer: Callable[[int], None] | None = None
 
@@ -79,15 +92,23 @@ class Shard:
         )
         heights = {name: int(rows) for box in told.values() for name, rows in box.items()}
         heights |= {name: link.shape[1] for box in self._columns.values() for name, link in box.items()}
-        self.layout = layout = Layout(post, blocks, self._columns, heights, self._team)
+        self.layout = layout = Layout(post, blocks, self._columns, heights)
+
+        self._primal = layout.primal, layout.primal.shape[1], layout.own_variables
+        dual, self._sums = (layout.dual, layout.dual.shape[1], layout.own_rows), np.zeros(SUMS)
+        self._recentre = bind("recentre", layout.terms, *self._primal)
+        self._subtract_rhs = bind("subtract_rhs", *dual)
+        self._measure = bind("measure", layout.terms, *self._primal, *dual, self._sums)
+        self._ascend = bind("ascend", *self._primal, *dual)
+        self.terms_changed()
 
         self._free = layout.variables.planes(1)[0] > 0
         for name, block in blocks.items():
             free = np.isfinite(block.weights)
             layout.variables.view(self._free, name)[:, 1:] = free
             planes = layout.variables.view(layout.primal, name)[:, :, 1:]
-            planes[k.WEIGHT] = np.where(free, block.weights, 0.0)
-            planes[k.WATCHED, : block.watched] = free[: block.watched]
+            planes[WEIGHT] = np.where(free, block.weights, 0.0)
+            planes[WATCHED, : block.watched] = free[: block.watched]
         self._minimisers = [(name, block.minimise) for name, block in blocks.items() if block.minimise]
         self._proxes = [(name, block.prox) for name, block in blocks.items() if block.prox]
 
@@ -108,9 +129,9 @@ class Shard:
         self._resting_rho = np.zeros(len(self._free))
         if self._singular:
             stiffness = yield from self._stiffness_plane()
-            self._resting_rho = resting_rho(layout.primal[k.WEIGHT], stiffness) * self._free
+            self._resting_rho = resting_rho(layout.primal[WEIGHT], stiffness) * self._free
         self._set_rho(self._resting_rho)
-        layout.primal[k.GAUGE] = layout.primal[k.WEIGHT] + self._resting_rho
+        layout.primal[GAUGE] = layout.primal[WEIGHT] + self._resting_rho
         factors = yield from self._factor(known)
         self.factors = dict(factors.values())
         self.recomputed = {topology.patches[p].owner for p, (key, _) in factors.items() if key not in known}
@@ -119,13 +140,12 @@ class Shard:
     def terms_changed(self) -> None:
         """Call after changing soft bounds' penalties."""
         terms = self.layout.terms
-        self._soft = np.flatnonzero((terms[SOFT_LINEAR] > 0) | (terms[SOFT_QUADRATIC] > 0))
+        soft = np.flatnonzero((terms[SOFT_LINEAR] > 0) | (terms[SOFT_QUADRATIC] > 0))
+        self._minimise = bind("minimise", terms, *self._primal, soft, len(soft))
 
     def solve(self) -> Rounds[Outcome]:
         layout, topology = self.layout, self.post.topology
-        terms, primal, dual = layout.terms, layout.primal, layout.dual
-        y, force, z, residual, step = primal[k.Y], primal[k.FORCE], dual[k.Z], dual[k.RESIDUAL], dual[k.STEP]
-        variables, rows = layout.own_variables, layout.own_rows
+        dual, y, z = layout.dual, layout.primal[Y], layout.dual[Z]
         send_z, send_y, send_residual, send_correction = layout.trades
         networked = bool(self.post.peers)
         overlapping = networked and topology.overlapping
@@ -134,16 +154,15 @@ class Shard:
             self.metric = self._resting
             self._set_rho(self._resting_rho)
         proximal = self._singular
-        k.recentre(terms, primal, variables)
-        dual[k.MULTIPLIER] = dual[k.LAST_Z] = z
+        self._recentre()
+        dual[MULTIPLIER] = dual[LAST_Z] = z
         # Decisions wait as long as a node per block would need, so that layouts agree. The
         # verdict to stop need not: it names an iterate, which `recent` still holds.
         lag, heard = topology.lag(topology.depth), topology.lag(self.post.depth)
-        referee = Referee(self.settings, lag, proximal, self._patience, self._certify)
+        referee = self._referee = Referee(self.settings, lag, proximal, self._patience, self._certify)
         tally = Tally(self.post)
-        recent: deque[tuple[Floats, Floats]] = deque(maxlen=heard + 1)
+        recent: deque[tuple[bytes, bytes]] = deque(maxlen=heard + 1)
         per_iteration = topology.exchanges_per_iteration if topology.depth else 0
-        self.progress = Outcome(Status.DEADLINE, 0, 0, math.inf)
 
         t, iteration = 1.0, 0
         while True:
@@ -152,14 +171,14 @@ class Shard:
                 send_z.unpack((yield send_z.pack(tally)), tally)
             else:
                 yield {}  # The driver's chance to look at the clock.
-            layout.backward.multiply(z, force)
-            k.minimise(terms, primal, self._soft, variables)
+            layout.backward()
+            self._minimise()
             if self._minimisers:
                 self._minimise_by_hand()
             if networked:
                 send_y.unpack((yield send_y.pack(tally)), tally)
-            layout.forward.multiply(y, residual)
-            k.subtract_rhs(dual, rows)
+            layout.forward()
+            self._subtract_rhs()
             if self._proxes:
                 self._subtract_prox()
             if overlapping:
@@ -167,21 +186,19 @@ class Shard:
             self.metric.correct()
             if overlapping:
                 send_correction.unpack((yield send_correction.pack(tally)), tally)
-            layout.combine.multiply(layout.corrections, step)
-            tally.add(k.measure(terms, primal, dual, variables, rows, proximal))
+            layout.combine()
+            self._measure(proximal)
+            tally.add(self._sums.tobytes())
             if self.observer:
                 self.observer(iteration)
 
             if networked:
-                recent.append((y.copy(), z.copy()))
+                recent.append((y.tobytes(), z.tobytes()))
             if (judged := iteration - heard) > 0:
-                status = referee.judge(judged, Sums(*tally.totals.popleft().tolist()))
-                self.progress = Outcome(
-                    Status.DEADLINE, iteration, per_iteration * iteration, referee.residual
-                )
+                status = referee.judge(judged, Sums._make(SUMS_FORMAT.unpack(tally.totals.popleft())))
                 if status is not None:
                     if networked:
-                        y[:], z[:] = recent[0]
+                        y[:], z[:] = map(np.frombuffer, recent[0])
                     extra = FACTOR_EXCHANGES * referee.reweights
                     extra += STIFFNESS_EXCHANGES * referee.reweights * (not self._singular)
                     exchanges = per_iteration * (judged + lag) + extra * bool(per_iteration)
@@ -191,18 +208,24 @@ class Shard:
             if action and action.restart:
                 t = 1.0
             t, momentum = accelerate(t)
-            k.ascend(primal, dual, variables, rows, momentum)
+            self._ascend(momentum)
             if action and action.firmness:
                 yield from self._reweight(action.firmness)
                 proximal = True
             if action and action.recentre:
-                k.recentre(terms, primal, variables)
+                self._recentre()
+
+    def progress(self) -> Outcome:
+        """How far the current solve has come, for a driver that has to abandon it."""
+        done, topology = self._referee.judged, self.post.topology
+        exchanges = done * topology.exchanges_per_iteration * bool(topology.depth)
+        return Outcome(Status.DEADLINE, done, exchanges, self._referee.residual)
 
     def bound_pressure(self) -> Floats:
         """After `infeasible`: each hard bound's part in the proof, positive for an upper bound."""
         terms, primal = self.layout.terms, self.layout.primal
-        push = (primal[k.LAST_FORCE] - primal[k.FORCE]) * np.sqrt(primal[k.COMPLIANCE])
-        return np.where(primal[k.Y] == np.where(push > 0, terms[UPPER], terms[LOWER]), push, 0.0)
+        push = (primal[LAST_FORCE] - primal[FORCE]) * np.sqrt(primal[COMPLIANCE])
+        return np.where(primal[Y] == np.where(push > 0, terms[UPPER], terms[LOWER]), push, 0.0)
 
     def _check_columns(self) -> None:
         """The kernels check no bounds, so whatever came from a peer is checked here."""
@@ -217,7 +240,7 @@ class Shard:
     def _minimise_by_hand(self) -> None:
         for name, minimise in self._minimisers:
             planes = self.layout.variables.view(self.layout.primal, name)
-            planes[k.Y, :, 1] = minimise(planes[k.FORCE, :, 1].copy())
+            planes[Y, :, 1] = minimise(planes[FORCE, :, 1].copy())
 
     def _subtract_prox(self) -> None:
         """The μ update, by the generalized Moreau identity.
@@ -229,9 +252,7 @@ class Shard:
             factor = self.metric.factors[self.post.topology.patches_of[name][0]]
             assert isinstance(factor, DiagonalFactor)
             planes, diagonal = self.layout.rows.view(self.layout.dual, name), factor.diagonal[:, 0]
-            planes[k.RESIDUAL, :, 1] -= prox(
-                diagonal * planes[k.Z, :, 1] + planes[k.RESIDUAL, :, 1], diagonal
-            )
+            planes[RESIDUAL, :, 1] -= prox(diagonal * planes[Z, :, 1] + planes[RESIDUAL, :, 1], diagonal)
 
     def _stiffness_plane(self) -> Rounds[Floats]:
         # Every shard takes part each time or never, also after a solve that one of them abandoned.
@@ -245,10 +266,10 @@ class Shard:
 
     def _set_rho(self, rho: Floats) -> None:
         primal = self.layout.primal
-        primal[k.RHO] = rho
-        np.divide(1.0, primal[k.WEIGHT] + rho, out=primal[k.COMPLIANCE], where=self._free)
+        primal[RHO] = rho
+        np.divide(1.0, primal[WEIGHT] + rho, out=primal[COMPLIANCE], where=self._free)
         if self._stiffness is not None:
-            primal[k.MOVE_GAUGE] = rho**2 / self._stiffness
+            primal[MOVE_GAUGE] = rho**2 / self._stiffness
 
     def _reweight(self, firmness: float) -> Rounds[None]:
         stiffness = yield from self._stiffness_plane()
@@ -258,7 +279,7 @@ class Shard:
         self.metric = self._pooled((yield from self._factor({})))
 
     def _factor(self, known: Mapping[str, Factor]) -> Rounds[dict[int, tuple[str, Factor]]]:
-        plane = self.layout.primal[k.COMPLIANCE]
+        plane = self.layout.primal[COMPLIANCE]
         compliance = {name: self.layout.variables.view(plane, name)[:, 1:].copy() for name in self.blocks}
         if cover_for(self.settings) != "single" or self.settings.metric == "block":
             return (yield from patch_factors(self.post, self.blocks, self._columns, compliance, known))
@@ -268,4 +289,4 @@ class Shard:
 
     def _pooled(self, factors: Mapping[int, tuple[str, Factor]]) -> Metric:
         plain = {index: factor for index, (_, factor) in factors.items()}
-        return Metric(plain, self.post.topology, self.layout, self._team)
+        return Metric(plain, self.post.topology, self.layout)

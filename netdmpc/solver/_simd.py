@@ -1,20 +1,17 @@
 """64-byte vectors for the numba kernels.
 
 The inner loops run over a horizon or a patch: 10 to 60 numbers, too few for the compiler's own
-vectoriser. LLVM splits these vectors into whatever the processor has. They read and write whole
-vectors with no bounds check, so every array that they touch ends in `SLACK` spare entries.
+vectoriser. LLVM splits these vectors into whatever the processor has.
 """
 
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-VECTOR_BYTES = 64
-SLACK = 32
+from netdmpc.solver._planes import VECTOR_BYTES
 
 
 class Vector(types.Type):  # type: ignore[misc]
@@ -31,50 +28,57 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
+def _entry(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.gep(arguments[0], [context.cast(builder, arguments[1], signature.args[1], types.intp)])
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
     vector = context.get_value_type(Vector(signature.args[0].dtype))
-    return builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
+    return builder.bitcast(_entry(context, builder, signature, arguments), vector.as_pointer())
 
 
 @intrinsic
-def lanes(_: Any, array: Any) -> Any:
-    """How many of the array's entries fill a vector."""
+def offset(_: Any, pointer: Any, index: Any) -> Any:
+    return pointer(pointer, index), _entry
+
+
+@intrinsic
+def lanes(_: Any, pointer: Any) -> Any:
+    """How many entries fill a vector."""
 
     def build(context: Any, *_: Any) -> Any:
-        return context.get_constant(types.intp, Vector(array.dtype).lanes)
+        return context.get_constant(types.intp, Vector(pointer.dtype).lanes)
 
-    return types.intp(array), build
+    return types.intp(pointer), build
 
 
 @intrinsic
-def zeros(_: Any, array: Any) -> Any:
-    """A zero vector of the array's type."""
+def zeros(_: Any, pointer: Any) -> Any:
+    """A zero vector of the type pointed to."""
 
     def build(context: Any, _: Any, signature: Any, __: Any) -> Any:
         return ir.Constant(context.get_value_type(signature.return_type), None)
 
-    return Vector(array.dtype)(array), build
+    return Vector(pointer.dtype)(pointer), build
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
+def load(_: Any, pointer: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
-        return builder.load(address, align=array.dtype.bitwidth // 8)
+        return builder.load(address, align=pointer.dtype.bitwidth // 8)
 
-    return Vector(array.dtype)(array, index), build
+    return Vector(pointer.dtype)(pointer, index), build
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
-        builder.store(arguments[2], address, align=array.dtype.bitwidth // 8)
+        builder.store(arguments[2], address, align=pointer.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
-    return types.void(array, index, vector), build
+    return types.void(pointer, index, vector), build
 
 
 @intrinsic
@@ -102,21 +106,15 @@ def multiply_add(_: Any, scalar: Any, vector: Any, total: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
+def prefetch(_: Any, pointer: Any, index: Any) -> Any:
     """Start loading into the second-level cache. An index past the end is harmless."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer, whole = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, whole, whole, whole])
-        address = builder.bitcast(_address(context, builder, signature, arguments), pointer)
+        byte, whole = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, whole, whole, whole])
+        address = builder.bitcast(_address(context, builder, signature, arguments), byte)
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(hint, [address, whole(0), whole(2), whole(1)])
         return context.get_dummy_value()
 
-    return types.void(array, index), build
-
-
-def aligned_zeros(size: int, dtype: Any) -> Any:
-    """An array that starts on a vector boundary, with slack at its end."""
-    raw = np.zeros(size + 2 * SLACK, dtype)
-    return raw[-raw.ctypes.data % VECTOR_BYTES // raw.itemsize :]
+    return types.void(pointer, index), build

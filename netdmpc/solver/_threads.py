@@ -5,7 +5,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from netdmpc._arrays import Indices
 # Waking a thread takes about as long as this many multiply-adds.
 WORTH_A_THREAD = 1_500_000
 
-Shares = list[tuple[int, int]]
+Step = Callable[[], None]
 
 
 @cache
@@ -31,25 +30,19 @@ def available_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Team:
-    """Runs a kernel whose last two arguments are a range of independent items."""
+def spread(bind: Callable[[int, int], Step], cumulative_work: Indices) -> Step:
+    """One step that does all items; `bind(first, last)` makes the kernel for a range of them."""
+    total, items = int(cumulative_work[-1]), len(cumulative_work) - 1
+    count = max(1, min(available_threads(), total // WORTH_A_THREAD))
+    cuts = np.searchsorted(cumulative_work, np.arange(1, count) * total / count)
+    own, *others = (bind(first, last) for first, last in pairwise([0, *map(int, cuts), items]))
 
-    def __init__(self) -> None:
-        self._size = available_threads()
-
-    def split(self, cumulative_work: Indices) -> Shares:
-        total, items = int(cumulative_work[-1]), len(cumulative_work) - 1
-        count = max(1, min(self._size, total // WORTH_A_THREAD))
-        cuts = np.searchsorted(cumulative_work, np.arange(1, count) * total / count)
-        return list(pairwise([0, *map(int, cuts), items]))
-
-    def run(self, kernel: Callable[..., None], arguments: tuple[Any, ...], shares: Shares) -> None:
-        if len(shares) == 1:
-            kernel(*arguments, *shares[0])
-            return
-        others = [_pool(os.getpid()).submit(kernel, *arguments, *share) for share in shares[1:]]
+    def together() -> None:
+        running = [_pool(os.getpid()).submit(other) for other in others]
         try:
-            kernel(*arguments, *shares[0])
+            own()
         finally:
-            for other in others:
+            for other in running:
                 other.result()
+
+    return together if others else own

@@ -39,7 +39,7 @@ StartLimitIntervalSec=0
 Type=exec
 User=netdmpc
 Environment=PATH=/opt/netdmpc/bin:/usr/local/bin:/usr/bin
-Environment=NUMBA_CACHE_DIR=/var/cache/netdmpc NETDMPC_CACHE=/var/cache/netdmpc
+Environment=NETDMPC_CACHE=/var/cache/netdmpc
 ExecStart=/usr/bin/env netdmpc {" ".join(map(quoted, service.arguments))}
 Restart=on-failure
 RestartSec=1

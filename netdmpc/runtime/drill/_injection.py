@@ -64,9 +64,9 @@ class Injector:
         else:
             self._links()
         if role == "node":
-            from netdmpc.solver._kernels import compile_all
+            from netdmpc.solver._native import load_kernels
 
-            compile_all()
+            load_kernels()
         if role == "plant":
             self._plant()
         # Loaded and ready: a restart that the director releases now costs no start-up time.
