@@ -6,6 +6,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -47,8 +48,8 @@ class Stepped:
         planner.cool()
         planner.begin(np.concatenate(list(states.values())), planner.memory.u_prev)
         each = shard.post.topology.exchanges_per_iteration
-        # Without peers, a solve pauses before each iteration.
-        for k, _ in enumerate(self._island.step({})):
+        # Without peers, a solve pauses before each iteration, and ends after the last.
+        for k, _ in enumerate(chain(self._island.step({}), [None])):
             if k:
                 rounds = (2 * k, 2 * k) if self._parallel else (each * k + 6 * shard._referee.reweights, 0)
                 yield shard.layout.primal[Y, self._plan], k, *rounds

@@ -9,9 +9,12 @@ from numpy.typing import ArrayLike
 from netdmpc._arrays import Floats
 
 
-def accelerate(t: float) -> tuple[float, float]:
-    """The next t, and the momentum that goes with it. A restart sets t to one."""
-    following = (1 + math.sqrt(1 + 4 * t * t)) / 2
+def accelerate(t: float, pace: float = 1.0) -> tuple[float, float]:
+    """The next t, and the momentum that goes with it. A restart sets t to one.
+
+    A `pace` below one lets t grow more slowly, which keeps the O(1/k²) rate and overshoots less.
+    """
+    following = t + pace * ((1 + math.sqrt(1 + 4 * t * t)) / 2 - t)
     return following, (t - 1) / following
 
 

@@ -22,6 +22,7 @@ INNER_ACCURACY = 0.1
 # Proximal weights are eased if the centre moves more often than every SHORT_CYCLE iterations,
 # and firmed up if less often than every LONG_CYCLE.
 SHORT_CYCLE, LONG_CYCLE = 12, 60
+TIMELY_LAG, SLOWEST_PACE = 6, 1 / 6
 # Infeasible: no feasible plan lies within this many times the plan's distance from its targets.
 INFEASIBLE_DISTANCE = 1e5
 
@@ -67,6 +68,8 @@ class Referee:
         self._best = self._best_before = math.inf
         self.residual = math.inf
         self.judged = self.reweights = 0
+        # Where restarts come late, momentum builds more slowly, so that the overshoot stays small.
+        self.pace = min(1.0, max(TIMELY_LAG / max(lag, 1), SLOWEST_PACE)) if settings.restart else 1.0
 
     def judge(self, iteration: int, sums: Sums) -> Status | None:
         """The status, if this iterate is the answer. May schedule an action."""

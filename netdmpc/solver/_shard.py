@@ -207,7 +207,7 @@ class Shard:
             action = referee.actions.pop(iteration, None)
             if action and action.restart:
                 t = 1.0
-            t, momentum = accelerate(t)
+            t, momentum = accelerate(t, referee.pace)
             self._ascend(momentum)
             if action and action.firmness:
                 yield from self._reweight(action.firmness)
