@@ -15,6 +15,7 @@ from netdmpc.general._parts import Lowered
 from netdmpc.general._solve import shards_of
 from netdmpc.general._terms import Compiled
 from netdmpc.solver import _sdp
+from netdmpc.solver._planes import RESIDUAL, STEP
 from netdmpc.solver._rounds import run_alone
 from tests.networks import random_project
 from tests.reference import optimum, relative_error
@@ -61,6 +62,16 @@ def test_the_norm_metrics_are_those_norms(metric, order):
     )
     q, inverse = dual_matrices(controller._planner.islands[0].shard)
     np.testing.assert_allclose(inverse, np.eye(len(q)) / np.linalg.norm(q, order), rtol=1e-5)
+
+
+def test_a_large_diagonal_metric_is_the_same_at_every_iteration():
+    # Large enough for NumPy to reuse an operand as the result, where it is allowed to.
+    network = examples.power_grid(600)
+    controller = netdmpc.Controller(network, metric="norm1", max_iterations=5)
+    assert controller.step(network.x0).status == "iteration_limit"
+    shard = controller._planner.islands[0].shard
+    size = shard.metric.factors[0].diagonal[0, 0]
+    np.testing.assert_allclose(size * shard.layout.dual[STEP], shard.layout.dual[RESIDUAL])
 
 
 def test_algorithm_4_uses_the_dual_hessian_itself():

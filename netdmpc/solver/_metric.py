@@ -1,6 +1,7 @@
 """Applying L⁻¹: a shard's factors, pooled for the kernel."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Metric:
                 self._sparse.append((factor, slots))
         if diagonals:
             inverse = 1 / np.concatenate(diagonals)
-            self._sparse.append((SparseFactor(inverse.__mul__), np.hstack(diagonal_slots)))
+            self._sparse.append((SparseFactor(partial(np.multiply, inverse)), np.hstack(diagonal_slots)))
         self._pools = [self._pool(group) for group in staged.values()]
         if len(self._pools) == 1 and not self._sparse:
             self.correct = self._pools[0]

@@ -76,6 +76,9 @@ class Referee:
         self.judged = iteration
         if not math.isfinite(sum(sums)):
             return Status.NUMERICAL_ERROR
+        if sums.residual < 0:
+            # Only rounding makes it so, and that must not pass for convergence.
+            sums = sums._replace(residual=-sums.residual)
         tolerance = self._settings.tolerance
         if iteration == 1:
             self._first = sums.residual
@@ -90,9 +93,9 @@ class Referee:
         )
         # The same floor, in the units of the inputs.
         inputs = sums.inputs * scale / sums.weighted_inputs if sums.weighted_inputs > 0 else math.inf
-        self.residual = math.sqrt(max(sums.residual, 0.0) / scale)
+        self.residual = math.sqrt(sums.residual / scale)
         inner = max(
-            self.residual / RESIDUAL_MARGIN, math.sqrt(self._gain * abs(sums.residual) / inputs) / GAIN_MARGIN
+            self.residual / RESIDUAL_MARGIN, math.sqrt(self._gain * sums.residual / inputs) / GAIN_MARGIN
         )
         if sums.residual <= noise:
             inner = 0.0
