@@ -47,9 +47,28 @@ class Task:
             "error": error,
         }
 
-    def measure(self, make: Callable[..., Any], tolerance: float, tries: int) -> dict[str, Any]:
+    def _relax(self, solver: Osqp, tolerance: float, alphas: set[float]) -> float:
+        """Leaves the solver at its best α. Returns the tolerance to go on with."""
+        trials = []
+        for alpha in sorted(alphas, reverse=True):
+            solver.relax(alpha)
+            result = self.attempt(solver, tolerance)
+            # The iterations that it would take to the wanted error, converging linearly.
+            needed = result["iterations"] * np.log(ERROR) / np.log(min(result["error"], 0.5))
+            trials.append((needed, alpha, result["error"]))
+            if len(trials) > 1 and needed > trials[-2][0]:
+                break
+        _, alpha, error = min(trials)
+        solver.relax(alpha)
+        return tolerance * np.clip(0.8 * ERROR / error, 0.1, 10)
+
+    def measure(
+        self, make: Callable[..., Any], tolerance: float, tries: int, alphas: Sequence[float] = ()
+    ) -> dict[str, Any]:
         """The quickest of a few tolerances that reaches the error."""
         solver, passed = make(self.network, self.qp), []
+        if alphas:
+            tolerance = self._relax(solver, tolerance, {*alphas, solver.alpha})
         for count in range(tries + 4):
             result = self.attempt(solver, tolerance)
             passed += [result] * bool(result["error"] <= ERROR)
@@ -86,8 +105,10 @@ def _one_thread(*arguments: Any, **settings: Any) -> Ours:
 def compare(title: str, task: Task, small: Task, patience: float | None, parallel: bool) -> None:
     """The interior-point solvers get `patience` seconds for set-up and one solve; None leaves them out."""
     osqp, tolerance = tuned_osqp(small)
-    name = "OSQP (ρ = {rho:.2g}, α = {alpha})".format(**osqp.keywords)
-    results = {name: apart(partial(task.measure, osqp, tolerance, 4 if task.warm else 2))}
+    # The best α changes with the size, and costs no factorisation, so it is chosen on the task itself.
+    results = {
+        "OSQP": apart(partial(task.measure, osqp, tolerance, 4 if task.warm else 1, alphas=(1.3, 1.6)))
+    }
     for name, make in (("PIQP", Piqp), ("Clarabel", Clarabel)) if patience else ():
         results[name] = apart(
             partial(task.measure, make, small.measure(make, 1e-3, 4)["tolerance"], 1), patience

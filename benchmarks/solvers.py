@@ -79,11 +79,15 @@ class Osqp(Peer):
         self._solver.setup(
             self.P, self.q, sparse.vstack([self.A, self.box], "csc"), *self._limits, **settings
         )
+        self.alpha = options["alpha"]
         self._later = qp.shift(qp.columns)
         self._later_rows = np.concatenate(
             [qp.shift(qp.rows), len(rows) + np.searchsorted(self.bounded, self._later[self.bounded])]
         )
         self._last = np.zeros(len(self.q)), np.zeros(len(self._later_rows))
+
+    def relax(self, alpha: float) -> None:
+        self._solver.update_settings(alpha=alpha)
 
     def accuracy(self, tolerance: float) -> None:
         self._solver.update_settings(eps_abs=tolerance / 100, eps_rel=tolerance)

@@ -42,12 +42,12 @@ def write(path, project):
     return path
 
 
-def assert_same_trajectory(one, other, tolerance=1e-9):
+def assert_same_trajectory(one, other, steps=None):
     assert one.x.keys() == other.x.keys()
     for name in one.x:
-        np.testing.assert_allclose(one.x[name], other.x[name], rtol=0, atol=tolerance)
-        np.testing.assert_allclose(one.u[name], other.u[name], rtol=0, atol=tolerance)
-        np.testing.assert_array_equal(one.status[name], other.status[name])
+        np.testing.assert_allclose(one.x[name][:steps], other.x[name][:steps], rtol=0, atol=1e-9)
+        np.testing.assert_allclose(one.u[name][:steps], other.u[name][:steps], rtol=0, atol=1e-9)
+        np.testing.assert_array_equal(one.status[name][:steps], other.status[name][:steps])
 
 
 class System(ExitStack):
@@ -111,6 +111,12 @@ class System(ExitStack):
             )
         )
 
+    def _lines(self, name):
+        return (self.out / name).read_text().split("\n")[:-1] if (self.out / name).exists() else []
+
     def events(self, kind):
-        lines = (self.out / "events.jsonl").read_text().split("\n")[:-1]
-        return [event for event in map(json.loads, lines) if event["event"] == kind]
+        return [event for event in map(json.loads, self._lines("events.jsonl")) if event["event"] == kind]
+
+    def recorded_steps(self):
+        rows = self._lines("steps.csv")[1:]
+        return int(rows[-1].partition(",")[0]) if rows else 0

@@ -182,14 +182,10 @@ def test_overwrite_replaces_only_the_run(tmp_path):
     assert len(netdmpc.load_run(tmp_path).time) == 3 and (tmp_path / "notes.txt").read_text() == "mine"
 
 
-def recorded_steps(folder):
-    return (folder / "steps.csv").read_text().count("\n") // 4 if (folder / "steps.csv").exists() else 0
-
-
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_signal_to_the_launcher_leaves_no_process_and_a_readable_run(number, system):
     launcher = system.start("run", POWER, "--steps", 10**6, "--out", system.out)
-    until(lambda: recorded_steps(system.out) > 5)
+    until(lambda: system.recorded_steps() > 5)
     children = psutil.Process(launcher.pid).children()
     assert len(children) == 6
     launcher.send_signal(number)
@@ -209,7 +205,7 @@ def test_a_signal_to_the_launcher_leaves_no_process_and_a_readable_run(number, s
 def test_a_dead_node_does_not_hang_a_run_that_waits(system):
     file = write(system.folder / "project.toml", example("power", network={"timeout": 1.0}))
     launcher = system.start("run", file, "--steps", 400, "--out", system.out)
-    until(lambda: recorded_steps(system.out) > 5)
+    until(lambda: system.recorded_steps() > 5)
     next(
         child for child in psutil.Process(launcher.pid).children() if "--subsystem=area2" in child.cmdline()
     ).kill()

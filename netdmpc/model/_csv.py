@@ -80,6 +80,8 @@ def read_csv(path: Path) -> CsvTable:
     if not rows:
         raise Invalid("holds no numbers")
     width = max(len(row) for _, row in rows)
+    if header is not None and len(header) > width and delimiter != " ":
+        width = len(header)
     if header is not None and len(header) != width:
         if 1 < len(header) < width and delimiter != " ":
             raise Invalid(

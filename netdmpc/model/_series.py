@@ -75,13 +75,11 @@ def _from_table(
     clocks = [k for k, name in enumerate(header) if CLOCK.fullmatch(name) and name not in wanted]
     if columns is None and not set(wanted) <= set(header):
         chosen = [k for k in range(table.width) if k not in clocks]
-        misplaced = [
-            name
-            for k, name in enumerate(header[c] for c in chosen if header)
-            if name in wanted[:k] + wanted[k + 1 :]
-        ]
-        if misplaced:
-            raise Invalid(f"has the column {misplaced[0]!r} but not all of {', '.join(signals)}")
+        # Taking named columns by their order could swap two signals unnoticed.
+        if len(chosen) == len(signals) > 1 and not all(header[k].isdecimal() for k in chosen if header):
+            raise Invalid(
+                f"its columns are not named {', '.join(signals)}; say which is which with `columns`"
+            )
         if len(chosen) != len(signals) and (header or table.width > 1):
             raise Invalid(
                 f"has {len(chosen)} columns of values for {len(signals)} signals; choose `columns`, "

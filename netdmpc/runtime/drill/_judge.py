@@ -100,7 +100,9 @@ def _recovery(expectation: str, limit: int, good: Steps, spans: Sequence[tuple[i
         never |= steps is None and (end == len(good) or end - start > limit)
         longest = max(longest, end - start if steps is None else steps)
     return Verdict(
-        expectation.format(limit), not never and longest <= limit, "never" if never else f"{longest} steps"
+        expectation.format(limit),
+        not never and longest <= limit,
+        "never" if never else f"{longest} step{'s' * (longest != 1)}",
     )
 
 

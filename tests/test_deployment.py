@@ -1,0 +1,232 @@
+"""Bundles, several hosts, and shards under a launcher."""
+
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+import netdmpc
+from netdmpc import examples
+from netdmpc.model._partition import partition, reads
+from netdmpc.runtime._hosts import claim
+from tests import hosts
+from tests.processes import COMMAND, assert_same_trajectory, cli, example, until, write
+from tests.test_closed_loop import AREAS, POWER
+
+WORKED_EXAMPLE = Path(__file__).parents[1] / "deploy" / "three-machines.toml"
+ODD = 'a "b" $HOME %i\\\nExecStartPost=/bin/false ; ü'
+
+
+def needs(tool):
+    return pytest.mark.skipif(not shutil.which(tool), reason=f"{tool} is not installed")
+
+
+@pytest.fixture(params=["worked example", "odd names"])
+def project(request, tmp_path):
+    if request.param == "worked example":
+        return WORKED_EXAMPLE
+    part = {"A": 0.5, "B": 1, "Q": 1, "R": 1}
+    tables = {
+        "subsystems": {ODD: part, "gateway": part},
+        "hosts": {"../ö": {"address": "::1", "broker": True, "plant": True, "subsystems": [ODD, "gateway"]}},
+    }
+    return write(tmp_path / "odd.json", {"sample_time": 1, "horizon": 2, "time": "discrete"} | tables)
+
+
+def deployed(project, target, folder, pattern):
+    cli("deploy", project, "--target", target, "--out", folder / "site")
+    files = sorted((folder / "site").glob(f"*/{pattern}"))
+    assert files
+    return files
+
+
+@needs("systemd-analyze")
+def test_the_units_pass_systemd_analyze(project, tmp_path):
+    units = deployed(project, "systemd", tmp_path, "*.service")
+    for target in (tmp_path / "site").glob("*/netdmpc.target"):
+        done = subprocess.run(
+            ["systemd-analyze", "verify", target, *target.parent.glob("*.service")],
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0 and "netdmpc" not in done.stderr, done.stderr
+    for text in map(Path.read_text, units):
+        assert all(f"\n{line}" in text for line in ("User=netdmpc", "Restart=on-failure", "WatchdogSec="))
+        assert (
+            "\nExecStartPost" not in text
+            and "%i" not in text.replace("%%", "")
+            and "$" not in text.replace("$$", "")
+        )
+
+
+def test_the_compose_files_pass_their_schema(project, tmp_path):
+    files = deployed(project, "compose", tmp_path, "compose.yaml")
+    subprocess.run(
+        [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec", *files],
+        check=True,
+    )
+    services = [
+        service for file in files for service in yaml.safe_load(file.read_text())["services"].values()
+    ]
+    assert all(
+        service["user"] == "10001:10001" and service["healthcheck"] and service["restart"]
+        for service in services
+    )
+    if project != WORKED_EXAMPLE:
+        assert any(f"--subsystem={ODD.replace('$', '$$')}" in service["command"] for service in services)
+
+
+def test_the_kubernetes_files_pass_their_schema(project, tmp_path):
+    files = deployed(project, "kubernetes", tmp_path, "kubernetes.yaml")
+    done = subprocess.run(
+        [Path(sys.executable).with_name("kubernetes-validate"), "--strict", *files],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and "against version" in done.stdout, done.stdout + done.stderr
+    assert {file.stat().st_mode & 0o777 for file in files} == {0o600}
+
+
+def test_a_bundle_holds_only_its_own_models_and_secrets(tmp_path):
+    file = write(tmp_path / "project.toml", example("power", hosts=hosts.HOSTS))
+    deployed(file, "systemd", tmp_path, "project.json")
+    west = tmp_path / "site" / "west"
+    parts = json.loads((west / "project.json").read_text())["subsystems"]
+    assert [name for name, part in parts.items() if "A" in part] == ["area1", "area2"]
+    assert parts["area3"]["from"] == {"area2": {}, "area4": {}}
+    assert sorted(path.name for path in (west / "keys").iterdir()) == [
+        "broker.key",
+        "node-area1.secret",
+        "node-area2.secret",
+    ]
+    assert sorted(path.name for path in (tmp_path / "site" / "centre" / "keys").glob("*.secret")) == [
+        "broker.secret",
+        "gateway.secret",
+    ]
+    assert "is remote" in cli("solve", west / "project.json", expect=2).stderr
+
+    secret = (west / "keys" / "node-area1.secret").read_text()
+    cli("deploy", file, "--target", "compose", "--out", tmp_path / "site", expect=2)
+    cli("deploy", file, "--target", "compose", "--out", tmp_path / "site", "--overwrite")
+    assert (west / "keys" / "node-area1.secret").read_text() == secret
+
+
+@pytest.mark.skipif(bool(hosts.missing()), reason=str(hosts.missing()))
+def test_three_hosts_give_the_single_machine_trajectory_and_survive_a_silent_cut(system):
+    site = hosts.Site(system)
+    processes = site.start(network={"speed": 4.0, "timeout": 1.0})
+    until(lambda: system.recorded_steps() > 9)
+    site.cut("east", "west")
+    (cut,) = until(lambda: system.events("link_cut"))
+    until(lambda: system.recorded_steps() > cut["step"] + 4)
+    assert "cut: node:area2 and node:area3" in site.operate("status")
+    site.mend("east")
+    healed = until(lambda: system.events("link_healed"))[0]["step"]
+    until(lambda: system.recorded_steps() > healed + 4)
+    site.operate("stop")
+    system.finishes(*processes)
+
+    run, network = netdmpc.load_run(system.out), netdmpc.load(site.file)
+    assert_same_trajectory(run, netdmpc.simulate(network, 9), steps=9)
+    assert all(run.status[name][step] == "solved" for name in AREAS for step in (cut["step"] + 3, healed + 3))
+    central = netdmpc.Controller(network)
+    for step in range(healed + 4):
+        result = central.step({name: run.x[name][step] for name in AREAS})
+    assert [run.u[name][healed + 3][0] for name in AREAS] == pytest.approx(
+        [result.u[name][0] for name in AREAS], abs=1e-4
+    )
+
+
+@needs("mpirun")
+def test_mpirun_spreads_200_subsystems_over_four_shards(system):
+    file = write(
+        system.folder / "grid.json", examples.power_grid(200).to_dict() | {"network": {"timeout": 10.0}}
+    )
+    system.secure(file)
+    cli("keys", file, "--out", system.keys, "--shards", 4)
+    broker = system.broker(file)
+    loopback_only = {
+        "OMPI_MCA_oob_tcp_if_include": "lo",
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    }
+    as_root = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    command = ["mpirun", "-n", 4, *COMMAND, "node", file, "--broker", system.endpoint, *system.common]
+    nodes = system.spawn(command, env=os.environ | loopback_only | as_root, stdin=subprocess.DEVNULL)
+    system.callback(lambda: (nodes.terminate(), nodes.wait(10)))
+    system.finishes(system.plant(file, "--steps", 5), broker, nodes)
+    assert {event["process"] for event in system.events("joined")} == {
+        "gateway",
+        *(f"shard:{k}/4" for k in range(4)),
+    }
+    assert_same_trajectory(netdmpc.load_run(system.out), netdmpc.simulate(netdmpc.load(file), 5))
+
+
+@pytest.mark.parametrize("count", [1, 3, 8])
+def test_a_partition_is_balanced_cuts_few_links_and_ignores_the_order_of_the_file(count):
+    data = examples.power_grid(300).to_dict()
+    project = netdmpc.Network.from_dict(data)._project
+    shards = partition(project, count)
+    assert sorted(name for shard in shards for name in shard) == sorted(data["subsystems"])
+    assert all(len(shard) == pytest.approx(300 / count, rel=0.08) for shard in shards)
+    home = {name: k for k, shard in enumerate(shards) for name in shard}
+    assert (
+        np.mean([home[a] != home[b] for a, others in reads(project).items() for b in others]) < 0.01 * count
+    )
+    data["subsystems"] = dict(reversed(data["subsystems"].items()))
+    assert partition(netdmpc.Network.from_dict(data)._project, count) == shards
+
+
+@pytest.mark.parametrize(
+    ("environment", "shards"),
+    [
+        ({"SLURM_PROCID": "1", "SLURM_NTASKS": "2"}, None),
+        ({"PMI_RANK": "1", "PMI_SIZE": "2"}, None),
+        ({"HOSTNAME": "nodes-1"}, 2),
+    ],
+)
+def test_the_shard_comes_from_the_launcher(environment, shards, monkeypatch):
+    for key, value in environment.items():
+        monkeypatch.setenv(key, value)
+    project = netdmpc.load(POWER)._project
+    assert (
+        claim(project, None, None, shards)
+        == claim(project, None, "1/2", None)
+        == ("shard:1/2", partition(project, 2)[1])
+    )
+
+
+def has_ipv6():
+    try:
+        with socket.socket(socket.AF_INET6) as probe:
+            probe.bind(("::1", 0))
+    except OSError:
+        return False
+    return True
+
+
+@pytest.mark.parametrize(
+    "host", ["localhost", pytest.param("[::1]", marks=pytest.mark.skipif(not has_ipv6(), reason="no IPv6"))]
+)
+def test_host_names_and_ipv6_work_and_supervisors_get_a_pulse(host, system):
+    broker = system.broker(POWER, bind=f"tcp://{host}:*")
+    watchdog = system.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+    watchdog.bind(str(system.folder / "notify"))
+    watchdog.settimeout(30)
+    supervised = os.environ | {
+        "NOTIFY_SOCKET": watchdog.getsockname(),
+        "NETDMPC_HEALTH_FILE": str(system.folder / "alive"),
+    }
+    node = system.start(
+        "node", POWER, "--shard", "0/1", "--broker", system.endpoint, "--advertise", host, env=supervised
+    )
+    system.finishes(system.plant(POWER, "--steps", 3), broker, node)
+    assert host in system.endpoint and netdmpc.load_run(system.out).summary["solved_steps"] == 3
+    assert watchdog.recv(100) == b"WATCHDOG=1" and (system.folder / "alive").exists()

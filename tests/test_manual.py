@@ -1,0 +1,68 @@
+"""The manual's commands and code run, and it describes all that is public."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import netdmpc
+import plant_sim
+from netdmpc import examples, general
+from netdmpc.cli._app import app
+from netdmpc.model._schema import ProjectTable
+from netdmpc.runtime.drill._script import KEYS, DrillTable, shipped
+from tests.processes import cli
+
+TOP = Path(__file__).parents[1]
+
+
+def page(name):
+    return (TOP / "docs" / f"{name}.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", ["tutorial", "python"])
+def test_a_page_runs_from_top_to_bottom(name, tmp_path):
+    """A block that follows a file name in backticks and a colon is added to that file."""
+    blocks = re.findall(r"(?:`([\w.]+)`:\n\n)?```(\w+)\n(.*?)```", page(name), re.DOTALL)
+    assert len(blocks) > 3
+    for file, language, text in blocks:
+        if file:
+            with (tmp_path / file).open("a", encoding="utf-8") as opened:
+                opened.write(text)
+        elif language == "python":
+            subprocess.run([sys.executable, "-c", text], cwd=tmp_path, check=True, timeout=60)
+        elif language == "sh":
+            for line in text.splitlines():
+                cli(*shlex.split(line, comments=True)[1:], cwd=tmp_path)
+
+
+def keys_of(table):
+    schema = table.model_json_schema()
+    return {key for part in (schema, *schema["$defs"].values()) for key in part["properties"]}
+
+
+def unmentioned(words, name):
+    return {word for word in words if not re.search(rf"(?<![\w-]){re.escape(word)}(?![\w-])", page(name))}
+
+
+def test_everything_public_is_described():
+    assert not unmentioned(
+        [*netdmpc.__all__, *general.__all__, *examples.__all__, *plant_sim.__all__], "python"
+    )
+    for kind in (netdmpc.Network, netdmpc.Controller, netdmpc.Result, netdmpc.Run, netdmpc.Operator):
+        assert not unmentioned([name for name in vars(kind) if not name.startswith("_")], "python")
+    assert not unmentioned(keys_of(ProjectTable), "project-file")
+    assert not unmentioned([*keys_of(DrillTable), *KEYS, *shipped()], "drills")
+    assert not unmentioned(netdmpc.Status, "run-folder")
+    for command in app.registered_commands:
+        options = re.findall(r"^  (--[\w-]+)", cli(command.name, "--help").stdout, re.MULTILINE)
+        assert not unmentioned({command.name, *options} - {"--help"}, "commands")
+
+
+def test_links_lead_somewhere():
+    for file in [TOP / "README.md", *(TOP / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\(([^)#]+)", file.read_text(encoding="utf-8")):
+            assert (file.parent / target).exists(), f"{file.name}: {target}"
