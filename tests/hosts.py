@@ -53,7 +53,8 @@ class Site:
             self._ip("switch", f"link add {host} up type veth peer name eth0 netns {self._prefix}{host}")
             self._ip(host, f"address add {address}/24 dev eth0", "link set eth0 up", "link set lo up")
             if delay_ms:
-                self._delay(host, delay_ms / 2)
+                # Whole milliseconds only, which add up between west and east.
+                self._delay(host, (delay_ms + (host == "west")) // 2)
             else:
                 self._ip("switch", f"link set {host} master lan")
 
