@@ -22,7 +22,7 @@ HEADER = (
     "iterations",
     "true error",
     "memory (MB)",
-    "against the fastest peer",
+    "against the fastest peer that finished",
 )
 
 

@@ -51,6 +51,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
+    if name in ("examples", "general"):
+        return _import_module(f"netdmpc.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'netdmpc' has no attribute {name!r}")
     return getattr(_import_module(f"netdmpc.{_HOMES[name]}"), name)

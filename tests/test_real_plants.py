@@ -121,6 +121,15 @@ def test_an_absurd_measurement_gives_a_safe_input_and_does_no_lasting_harm():
     assert controller.step({"cart": [1, 0]}).status == "solved"
 
 
+@pytest.mark.parametrize("project", [cart(), cart(R=0, R_du=1, u_min=-1, u_max=1, x_max=5)])
+def test_states_of_any_size_give_a_finite_input(project):
+    controller = controller_of(project, max_iterations=300)
+    for exponent in range(-320, 308, 7):
+        result = controller.step({"cart": [10.0**exponent, 0]})
+        assert np.isfinite(result.u["cart"]).all()
+        assert result.status == "solved" or exponent > 0
+
+
 def test_a_measurement_may_be_a_column_or_a_row():
     plans = [
         controller_of(cart()).step({"cart": x}).inputs["cart"]

@@ -15,6 +15,7 @@ from typing import Any, Self
 from netdmpc._errors import InputError, RunError
 from netdmpc.model._network import Project
 from netdmpc.model._partition import partition
+from netdmpc.net._endpoints import WILDCARDS, Endpoint
 from netdmpc.net._messages import BROKER, GATEWAY, node_name, shard_name
 from netdmpc.runtime._operator import Operator
 from netdmpc.runtime._process import GRACE_SECONDS, LIFELINE, Stop
@@ -33,6 +34,8 @@ class Launcher:
     def __init__(self, module: str = "netdmpc", threads: int = 1, stderr: Any = None) -> None:
         self._module, self._stderr = module, stderr
         self._environment = os.environ | {LIFELINE: "1", "NETDMPC_THREADS": str(threads)}
+        # Keys from the environment belong to some deployed system, not to this one.
+        self._environment.pop("NETDMPC_KEYS", None)
         self.children: dict[str, subprocess.Popen[bytes]] = {}
 
     def start(
@@ -60,7 +63,8 @@ class Launcher:
             if stop:
                 raise KeyboardInterrupt
         if line := output.readline().decode().strip():
-            return line.rpartition(" ")[2]
+            endpoint = Endpoint.parse(line.rpartition(" ")[2], BROKER)
+            return str(Endpoint("127.0.0.1", endpoint.port) if endpoint.host in WILDCARDS else endpoint)
         raise self.failure(BROKER)
 
     def failure(self, name: str) -> Exception:

@@ -92,7 +92,8 @@ class Referee:
             sums.weighted_inputs, COST_FLOOR**2 * sums.cost, noise / (RESIDUAL_MARGIN * tolerance) ** 2
         )
         # The same floor, in the units of the inputs.
-        inputs = sums.inputs * scale / sums.weighted_inputs if sums.weighted_inputs > 0 else math.inf
+        moving = sums.inputs > 0 and sums.weighted_inputs > 0
+        inputs = scale * (sums.inputs / sums.weighted_inputs) if moving else math.inf
         self.residual = math.sqrt(sums.residual / scale)
         inner = max(
             self.residual / RESIDUAL_MARGIN, math.sqrt(self._gain * sums.residual / inputs) / GAIN_MARGIN
@@ -117,7 +118,7 @@ class Referee:
     def _infeasible(self, sums: Sums, noise: float) -> bool:
         # Along Δz, every feasible y′ has gap ≤ √leak · ‖y′ − y‖ in H.
         reach = INFEASIBLE_DISTANCE**2 * max(sums.cost, sums.residual)
-        return sums.residual > 1e6 * noise and sums.gap > 0 and sums.gap**2 > sums.leak * reach
+        return sums.residual > 1e6 * noise and sums.gap > math.sqrt(sums.leak) * math.sqrt(reach)
 
     def _schedule(self, iteration: int, sums: Sums, inner: float, outer: float) -> None:
         when, overshot = iteration + self._lag, sums.ascent < 0
