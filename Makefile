@@ -7,7 +7,8 @@ demo: .venv/.has-base
 	$(BIN)/netdmpc demo
 
 test: .venv/.has-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not realtime'
+	$(BIN)/pytest -m realtime
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .

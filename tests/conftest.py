@@ -1,5 +1,8 @@
 import os
 
+# Before NumPy loads: two workers with a BLAS thread per core would only fight.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 from hypothesis import HealthCheck, settings
 

@@ -119,6 +119,7 @@ def test_a_bundle_holds_only_its_own_models_and_secrets(tmp_path):
 
 
 @pytest.mark.skipif(bool(hosts.missing()), reason=str(hosts.missing()))
+@pytest.mark.realtime
 def test_three_hosts_give_the_single_machine_trajectory_and_survive_a_silent_cut(system):
     site = hosts.Site(system)
     processes = site.start(network={"speed": 4.0, "timeout": 1.0})

@@ -31,6 +31,7 @@ TRACES = {
 
 
 @pytest.mark.parametrize("name", shipped())
+@pytest.mark.realtime
 def test_a_shipped_drill_passes(name, tmp_path):
     assert "FAIL" not in cli("drill", name, "--out", tmp_path).stdout
     run = netdmpc.load_run(tmp_path)
@@ -40,6 +41,7 @@ def test_a_shipped_drill_passes(name, tmp_path):
         assert np.nanmax(run.latency_ms["area1"]) > 8, "some message had to be asked for again"
 
 
+@pytest.mark.realtime
 def test_an_impossible_expectation_fails(tmp_path):
     (tmp_path / "drill.toml").write_text(
         'project = "power"\nsteps = 9\nrealtime = false\ntimeout = 0.6\n'
@@ -113,6 +115,7 @@ def test_a_silent_neighbour_is_a_known_disturbance():
 
 
 @pytest.mark.parametrize("how", [[], ["--in-process"]])
+@pytest.mark.realtime
 def test_a_missed_deadline_gives_a_safe_input_and_says_so(how, tmp_path):
     # This metric needs many thousands of iterations here, and a step allows 20 ms.
     events = [{"step": 0, "subsystem": "area1", "set": {"disturbance": 0.3}}]

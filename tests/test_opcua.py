@@ -35,6 +35,7 @@ async def serve(port):
             await asyncio.sleep(0.01)
 
 
+@pytest.mark.realtime
 def test_the_loop_survives_bad_quality_and_a_restart_of_the_server(system):
     def start_server(port):
         server = system.spawn([sys.executable, "-m", __name__, port], stdin=subprocess.PIPE)

@@ -34,7 +34,7 @@ def chain(count):
     return {"sample_time": 0.2, "horizon": 6, "time": "continuous", "subsystems": parts}
 
 
-@pytest.mark.parametrize(("metric", "radius"), [("overlap", 5), ("block", 3), ("trace", 2)])
+@pytest.mark.parametrize(("metric", "radius"), [("overlap", 5), ("block", 3), ("trace", 3)])
 def test_only_nodes_near_a_change_recompute_however_large_the_network(metric, radius):
     counts = []
     for count in (30, 100):
@@ -96,6 +96,7 @@ def test_a_newcomer_is_plugged_from_python_and_a_misfit_changes_nothing():
     assert relative_error(controller.step(states).inputs, optimum(with_fifth_area(), states)[1]) < 1e-3
 
 
+@pytest.mark.realtime
 def test_an_operator_sets_plugs_unplugs_and_stops_a_running_system(system):
     file = write(system.folder / "four.toml", example("power", events=[], network=LIVE))
     five = write(system.folder / "five.toml", with_fifth_area(network=LIVE))

@@ -137,7 +137,7 @@ def run_networked(
             launcher.start(name, ["node", *common, *arguments])
         launcher.start(GATEWAY, ["plant", *common, f"--steps={steps}", *["--realtime"] * realtime])
         listening(endpoint, len(launcher.children))
-        with Operator(endpoint, keys, timeout=0.25) as operator:
+        with Operator(endpoint, keys, timeout=1.0) as operator:
             _supervise(launcher, operator, stop, progress)
 
 
@@ -146,17 +146,18 @@ def _supervise(launcher: Launcher, operator: Operator, stop: Stop, progress: Cal
     while not stop:
         with suppress(subprocess.TimeoutExpired):
             children[GATEWAY].wait(0.1)
-        for name, child in children.items():
-            if name not in dead and child.poll():
-                if name == GATEWAY or not done:
-                    raise launcher.failure(name)
-                log.warning("%s; the rest go on", launcher.failure(name))
-                dead.add(name)
+        failed = [name for name, child in children.items() if name not in dead and child.poll()]
+        if children[GATEWAY].returncode is None:
+            with suppress(RunError):
+                progress(done := operator.status()["step"] + 1)
+        for name in failed:
+            if name == GATEWAY or (not done and children[GATEWAY].returncode is None):
+                raise launcher.failure(name)
+            log.warning("%s; the rest go on", launcher.failure(name))
+            dead.add(name)
         if children[GATEWAY].returncode == 0:
             with suppress(subprocess.TimeoutExpired):
                 children[BROKER].wait(GRACE_SECONDS)
             if children[BROKER].returncode:
                 raise launcher.failure(BROKER)
             return
-        with suppress(RunError):
-            progress(done := operator.status()["step"] + 1)

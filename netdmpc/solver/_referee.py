@@ -17,6 +17,8 @@ MOVE_MARGIN = 0.1
 # Inputs smaller than these fractions of the plan's cost, of its size, or of the first residual
 # count as zero: a plant at rest has nothing to be relative to.
 COST_FLOOR, SIZE_FLOOR, START_FLOOR = 1e-4, 1e-13, 1e-12
+# Below this, single precision underflows. A loop that settles at zero gets there in the end.
+LEAST_RESIDUAL = 1e-50
 # The centre moves once the inner residual is this small beside the move.
 INNER_ACCURACY = 0.1
 # Proximal weights are eased if the centre moves more often than every SHORT_CYCLE iterations,
@@ -87,7 +89,7 @@ class Referee:
             # How far the inputs move for a unit of residual: the slow directions set the error.
             self._gain = max(self._gain, sums.input_change / sums.residual_change)
 
-        noise = SIZE_FLOOR**2 * sums.size + START_FLOOR**2 * self._first + 1e-200
+        noise = SIZE_FLOOR**2 * sums.size + START_FLOOR**2 * self._first + LEAST_RESIDUAL
         scale = max(
             sums.weighted_inputs, COST_FLOOR**2 * sums.cost, noise / (RESIDUAL_MARGIN * tolerance) ** 2
         )

@@ -3,6 +3,7 @@
 The director shares one file with all processes: the current step, then the project and the faults.
 """
 
+import importlib
 import json
 import mmap
 import os
@@ -69,6 +70,12 @@ class Injector:
             load_kernels()
         if role == "plant":
             self._plant()
+        for module in (
+            f"netdmpc.runtime._{'gateway' if role == 'plant' else role}",
+            "scipy.linalg",
+            "scipy.sparse",
+        ):
+            importlib.import_module(module)
         # Loaded and ready: a restart that the director releases now costs no start-up time.
         self._report(AT_THE_GATE)
 
