@@ -92,7 +92,7 @@ def best_admm(qp: Stacked, states: States, optimum: np.ndarray, seconds: float) 
     return admm
 
 
-def rows(network: netdmpc.Network, count: int, seconds: float) -> Iterator[list]:
+def rows(network: netdmpc.Network, count: int, seconds: float, metrics: list[str]) -> Iterator[list]:
     qp, states = Stacked(network), [examples.random_state(network, seed) for seed in range(count)]
     exact = Ours(network, qp, tolerance=1e-8)
     optima = [exact.solve(x, warm=False)[0] for x in states]
@@ -113,7 +113,10 @@ def rows(network: netdmpc.Network, count: int, seconds: float) -> Iterator[list]
         return [name, published, mean[0], mean[1], most[1], mean[2] or None, most[2] or None, mean[3]]
 
     for name, (settings, published) in OURS.items():
-        yield row(name, Stepped(network, **settings).iterates, published and f"{published:,}")
+        if not metrics or settings.get("metric") in metrics:
+            yield row(name, Stepped(network, **settings).iterates, published and f"{published:,}")
+    if metrics:
+        return
     controller, results = netdmpc.Controller(network), []
     for x in states:
         controller.reset()
@@ -145,6 +148,7 @@ def main() -> None:
     parser.add_argument("--states", type=int, default=3, help="how many initial states")
     parser.add_argument("--input-bounds", type=float, default=1.0, help="a factor on the input bounds")
     parser.add_argument("--seconds", type=float, default=60.0, help="the longest that one solve may take")
+    parser.add_argument("--only", nargs="+", default=[], metavar="METRIC", help="just these metrics' rows")
     options = parser.parse_args()
     network = examples.random_network(options.subsystems, input_bounds=options.input_bounds)
     header = (
@@ -160,12 +164,15 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
         netdmpc.Controller(examples.random_network(1))
         os.environ["NETDMPC_CACHE"], start = cache, time.perf_counter()
-        netdmpc.Controller(network, metric="trace")
-        print(f"Computing `trace` takes {(time.perf_counter() - start) / options.subsystems:.3f} s a node.")
+        if not options.only or "trace" in options.only:
+            netdmpc.Controller(network, metric="trace")
+            print(
+                f"Computing `trace` takes {(time.perf_counter() - start) / options.subsystems:.3f} s a node."
+            )
         title = (
             f"{options.subsystems} subsystems, {options.states} initial states, to a true error of {ERROR:g}"
         )
-        print_table(title, header, rows(network, options.states, options.seconds))
+        print_table(title, header, rows(network, options.states, options.seconds, options.only))
 
 
 if __name__ == "__main__":

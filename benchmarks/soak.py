@@ -57,12 +57,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--period", type=float, default=0.025, help="real seconds per step")
+    parser.add_argument("--period", type=float, default=0.05, help="real seconds per step")
+    parser.add_argument("--out", type=Path, help="keep the drill and its run folder here")
     options = parser.parse_args()
     drawn = faults(options.steps, random.Random(options.seed))
     memory, seen, start = defaultdict(list), set(), time.perf_counter()
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
+        folder = options.out or Path(scratch)
+        folder.mkdir(exist_ok=True)
         project = netdmpc.load(examples.path("power")).to_dict() | {"plant": {"process_noise": 1e-5}}
         netdmpc.Network.from_dict(project).save(folder / "power.toml")
         drill = {

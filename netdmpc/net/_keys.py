@@ -53,7 +53,8 @@ def _read(path: Path, *fields: str) -> dict[str, object]:
             if not isinstance(key, str) or len(key) != 40 or len(z85.decode(key.encode())) != 32:
                 raise ValueError(field)
     except FileNotFoundError:
-        raise InputError(f"{path}: no such key file; make it with `netdmpc keys`") from None
+        option = " --shards N" * path.name.startswith("shard-")
+        raise InputError(f"{path}: no such key file; make it with `netdmpc keys{option}`") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except InputError:
