@@ -57,7 +57,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--period", type=float, default=0.05, help="real seconds per step")
+    parser.add_argument("--period", type=float, default=0.04, help="real seconds per step")
     parser.add_argument("--out", type=Path, help="keep the drill and its run folder here")
     options = parser.parse_args()
     drawn = faults(options.steps, random.Random(options.seed))

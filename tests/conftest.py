@@ -16,8 +16,11 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
-    os.environ["NETDMPC_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+def private_cache(tmp_path_factory, pytestconfig):
+    """Metrics are computed afresh. The kernels are keyed by their source, so they can be kept."""
+    folder = tmp_path_factory.mktemp("cache")
+    (folder / "kernels").symlink_to(pytestconfig.cache.mkdir("kernels"))
+    os.environ["NETDMPC_CACHE"] = str(folder)
     load_kernels()
 
 

@@ -202,9 +202,8 @@ def test_a_signal_to_the_launcher_leaves_no_process_and_a_readable_run(number, s
     assert run.state == "interrupted" and len(run.time) > 5 and np.isfinite(run.u["area4"]).all()
 
 
-@pytest.mark.realtime
 def test_a_dead_node_does_not_hang_a_run_that_waits(system):
-    file = write(system.folder / "project.toml", example("power", network={"timeout": 1.0}))
+    file = write(system.folder / "project.toml", example("power"))
     launcher = system.start("run", file, "--steps", 400, "--out", system.out)
     until(lambda: system.recorded_steps() > 5)
     next(

@@ -30,8 +30,13 @@ TRACES = {
 }
 
 
-@pytest.mark.parametrize("name", shipped())
-@pytest.mark.realtime
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.realtime] * load_drill(name).table.realtime)
+        for name in shipped()
+    ],
+)
 def test_a_shipped_drill_passes(name, tmp_path):
     assert "FAIL" not in cli("drill", name, "--out", tmp_path).stdout
     run = netdmpc.load_run(tmp_path)
@@ -41,7 +46,6 @@ def test_a_shipped_drill_passes(name, tmp_path):
         assert np.nanmax(run.latency_ms["area1"]) > 8, "some message had to be asked for again"
 
 
-@pytest.mark.realtime
 def test_an_impossible_expectation_fails(tmp_path):
     (tmp_path / "drill.toml").write_text(
         'project = "power"\nsteps = 9\nrealtime = false\ntimeout = 0.6\n'
