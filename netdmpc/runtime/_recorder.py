@@ -131,7 +131,8 @@ class Recorder:
         try:
             for name, data in self._unwritten.items():
                 while data:
-                    del data[: self._append(self.folder / name, bytes(data))]
+                    with (self.folder / name).open("ab", buffering=0) as file:
+                        del data[: file.write(bytes(data))]
             state = {
                 "format": STATE_FORMAT,
                 "sizes": {
@@ -161,16 +162,13 @@ class Recorder:
         """`state` is finished, stopped or interrupted. Only a finished run cannot be continued."""
         try:
             self.flush()
+            # A flush that finds room on the disk again leaves an event of its own to write.
             self.flush()
             self._describe(state)
         except OSError as error:
             self.error = str(error.strerror)
         finally:
             os.close(self._lock)
-
-    def _append(self, path: Path, data: bytes) -> int:
-        with path.open("ab", buffering=0) as file:
-            return file.write(data)
 
     def _open(self, overwrite: bool, resume: bool) -> None:
         folder = self.folder

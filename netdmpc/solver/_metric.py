@@ -22,7 +22,6 @@ class Metric:
 
     def __init__(self, factors: Mapping[int, Factor], topology: Topology, layout: Layout) -> None:
         self.factors = factors
-        self.correct: Step = self._correct
         self._residual, self._corrections = layout.dual[RESIDUAL], layout.corrections
         staged: dict[np.dtype[np.generic], list[tuple[StagedFactor, Indices]]] = {}
         self._sparse: list[tuple[SparseFactor, Indices]] = []
@@ -48,8 +47,6 @@ class Metric:
             inverse = 1 / np.concatenate(diagonals)
             self._sparse.append((SparseFactor(partial(np.multiply, inverse)), np.hstack(diagonal_slots)))
         self._pools = [self._pool(group) for group in staged.values()]
-        if len(self._pools) == 1 and not self._sparse:
-            self.correct = self._pools[0]
 
     def _pool(self, group: list[tuple[StagedFactor, Indices]]) -> Step:
         pool = aligned_zeros(sum(factor.numbers.size for factor, _ in group), group[0][0].numbers.dtype)
@@ -73,7 +70,7 @@ class Metric:
             lambda *patches: bind(name, *arguments, aligned_zeros(room, pool.dtype), *patches), work
         )
 
-    def _correct(self) -> None:
+    def correct(self) -> None:
         for solve in self._pools:
             solve()
         for factor, (take, put) in self._sparse:
