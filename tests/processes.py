@@ -117,6 +117,9 @@ class System(ExitStack):
     def events(self, kind):
         return [event for event in map(json.loads, self._lines("events.jsonl")) if event["event"] == kind]
 
+    def state(self):
+        return json.loads((self.out / "run.json").read_text())["state"]
+
     def recorded_steps(self):
         rows = self._lines("steps.csv")[1:]
         return int(rows[-1].partition(",")[0]) if rows else 0

@@ -1,10 +1,12 @@
 """A connection to the broker that can say why it does not work."""
 
+import time
 from contextlib import suppress
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
+from netdmpc.net._codec import MAX_QUEUED_MESSAGES
 from netdmpc.net._endpoints import Endpoint
 from netdmpc.net._sockets import NOBLOCK, Sockets
 
@@ -13,6 +15,7 @@ REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH
 FAILED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_DISCONNECTED
 # A broker that is going down can fail one handshake too.
 FAILURES_TO_BE_SURE = 3
+RETRY_SECONDS = 0.1
 
 
 class Dealer:
@@ -25,9 +28,8 @@ class Dealer:
 
     def _open(self) -> None:
         self._greeted = False
+        # Not ZMQ_IMMEDIATE: when a connection ends, that also discards what has arrived unread.
         self.socket = self._sockets.open(zmq.DEALER)
-        # Queue nothing while disconnected: a stale message is worse than none.
-        self.socket.immediate = 1
         self.monitor = self.socket.get_monitor_socket(REFUSED | FAILED | zmq.EVENT_HANDSHAKE_SUCCEEDED)
         if not self.key_trouble:
             self.trouble = f"the broker at {self._broker} cannot be reached"
@@ -46,39 +48,33 @@ class Dealer:
         self.socket.close()
 
     def send(self, frame: bytes) -> bool:
-        with suppress(zmq.Again):
-            self.socket.send(frame, NOBLOCK)
-            return True
+        """Queues nothing while disconnected: a stale message is worse than none."""
+        if self._greeted:
+            with suppress(zmq.Again):
+                self.socket.send(frame, NOBLOCK)
+                return True
         return False
 
     def wait(self, seconds: float, *others: zmq.Socket[bytes]) -> tuple[list[bytes], bool]:
         """The frames that came, and whether a connection was just made."""
         zmq.select([self.socket, self.monitor, *others], [], [], seconds)
-        connected = False
+        event = recv_monitor_message(self.monitor)["event"] if self.monitor.poll(0) else None
         frames: list[bytes] = []
-        while self.monitor.poll(0):
-            event = recv_monitor_message(self.monitor)["event"]
-            connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
-            if self._greeted and not connected:
-                self._greeted = False
-                self.trouble = f"the broker at {self._broker} cannot be reached"
-                continue
-            self._diagnose(event)
-            self._greeted = connected
-            if not connected:
-                self.redial()
-                zmq.select([self.socket], [], [], 0.1)
-                break
         with suppress(zmq.Again):
-            while len(frames) < 100:
+            while len(frames) < MAX_QUEUED_MESSAGES:
                 frames.append(self.socket.recv(NOBLOCK))
-        return frames, connected
+        if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            self._greeted, self._failures, self.key_trouble = True, 0, False
+            self.trouble = f"the broker at {self._broker} does not answer"
+            return frames, True
+        if event is not None:
+            if not self._greeted:
+                self._diagnose(event)
+                time.sleep(RETRY_SECONDS)
+            self.redial()
+        return frames, False
 
     def _diagnose(self, event: int) -> None:
-        if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            self._failures, self.key_trouble = 0, False
-            self.trouble = f"the broker at {self._broker} does not answer"
-            return
         self._failures += 1
         self.key_trouble = event == REFUSED or self._failures >= FAILURES_TO_BE_SURE
         if event == REFUSED:

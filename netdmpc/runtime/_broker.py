@@ -79,33 +79,42 @@ class Broker:
         self._snapshot = self.status()
 
     def run(self, stop: Stop) -> None:
-        reviewed = slow_tasks = time.monotonic()
-        pulse = Pulse()
-        try:
-            while not (stop or self._ending):
-                self._router.poll(round(1000 * TICK_SECONDS))
-                self._drain()
-                if (now := time.monotonic()) - reviewed < TICK_SECONDS:
-                    continue
-                if now - reviewed > self._timeout / 4:
-                    self._members.excuse(now - reviewed)
-                self._members.review(reviewed := now)
-                if now - slow_tasks > 0.25:
-                    slow_tasks, self._snapshot = now, self.status() if self.metrics else {}
-                    self._read_keys()
-                self._publish_roster(now)
-                self._flush()
-                pulse.beat(now)
-            self._drain()
-        finally:
-            self.recorder.close(self._ending or "interrupted")
+        with self._cleanup:
+            try:
+                self._serve(stop)
+            finally:
+                self.recorder.close(self._ending or "interrupted")
             if self._ending:
-                for process, seat in self._members.seats.items():
-                    self._send(seat.address, process, "stop", self._incarnation)
-                self._router.linger = 500
-            self._cleanup.close()
+                self._dismiss(stop)
         if self.recorder.error:
             raise RunError(f"the run folder is incomplete: {self.recorder.error}")
+
+    def _serve(self, stop: Stop) -> None:
+        reviewed = slow_tasks = time.monotonic()
+        pulse = Pulse()
+        while not (stop or self._ending):
+            self._drain()
+            if (now := time.monotonic()) - reviewed < TICK_SECONDS:
+                continue
+            if now - reviewed > self._timeout / 4:
+                self._members.excuse(now - reviewed)
+            self._members.review(reviewed := now)
+            if now - slow_tasks > 0.25:
+                slow_tasks, self._snapshot = now, self.status() if self.metrics else {}
+                self._read_keys()
+            self._publish_roster(now)
+            self._flush()
+            pulse.beat(now)
+        self._drain()
+
+    def _dismiss(self, stop: Stop) -> None:
+        """Stay until all have left. One that missed the news would wait for a broker forever."""
+        seats, end = self._members.seats, time.monotonic() + self._timeout
+        for process, seat in seats.items():
+            self._send(seat.address, process, "stop", self._incarnation)
+        while seats and not stop and time.monotonic() < end:
+            self._drain()
+        self._router.linger = 500
 
     def status(self) -> dict[str, Any]:
         dropped = self._dropped + (self._relay.dropped if self._relay else 0)
@@ -135,6 +144,7 @@ class Broker:
             )
 
     def _drain(self) -> None:
+        self._router.poll(round(1000 * TICK_SECONDS))
         until = time.monotonic() + 5 * TICK_SECONDS
         with suppress(zmq.Again):
             while time.monotonic() < until:
@@ -161,6 +171,10 @@ class Broker:
         seat = self._members.seats.get(sender)
         if kind == "command" and sender == OPERATOR:
             self._command(address, Command.read(message.body))
+        elif kind in ("join", "beat", "finish") and self._ending:
+            # A process that has never had a roster may be meant for the next run.
+            if kind != "join" or seat is not None or Join.read(message.body).epoch:
+                self._send(address, sender, "stop", self._incarnation)
         elif kind == "join" and sender not in (OPERATOR, BROKER):
             self._join(address, sender, Join.read(message.body), now)
         elif kind == "beat":
@@ -289,6 +303,8 @@ class Broker:
             self._commands.popitem(last=False)
         gateway = self._members.seats.get(GATEWAY) if self._roster else None
         try:
+            if self._ending:
+                raise InputError("the run is over")
             if gateway is not None:
                 if command.addition is not None:
                     self._add(command.addition)

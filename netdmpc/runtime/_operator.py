@@ -65,6 +65,9 @@ class Operator:
             frame, sent = encode(BROKER, OPERATOR, "command", command), False
         except (TypeError, ValueError, OverflowError) as error:
             raise InputError(f"values must be numbers, lists or arrays: {error}") from None
+        # The connection may have ended since the last command.
+        while dealer.monitor.poll(0):
+            dealer.wait(0.0)
         end = time.monotonic() + self._timeout
         while (left := end - time.monotonic()) > 0:
             sent = sent or dealer.send(frame)
