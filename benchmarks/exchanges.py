@@ -1,20 +1,22 @@
 """What an exchange costs over ZeroMQ, beside a bare lock-step loop on the same chain."""
 
-import json
+import os
 import subprocess
-import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import psutil
-import zmq
 
 import netdmpc
+from benchmarks.bare import BareChain
 from benchmarks.harness import COMMAND, print_table
+from netdmpc.runtime._plants import build_plant
 
-PAYLOAD = bytes(400)
+# Nodes, steps, and whether with CURVE.
+SETTINGS = ((4, 600, False), (4, 600, True), (20, 100, False), (20, 100, True))
 
 
 def chain(count: int) -> netdmpc.Network:
@@ -31,68 +33,34 @@ def chain(count: int) -> netdmpc.Network:
     )
 
 
-def _bare_process(index: int, rounds: int, curve: bool) -> None:
-    context = zmq.Context()
-    inbox, (public, secret) = context.socket(zmq.SUB), zmq.curve_keypair()
-    inbox.subscribe(b"")
-    if curve:
-        inbox.curve_server, inbox.curve_secretkey = True, secret
-    print(json.dumps([inbox.bind_to_random_port("tcp://127.0.0.1"), public.decode()]), flush=True)
-    outlets = []
-    for port, key in [peer for k, peer in enumerate(json.loads(input())) if abs(k - index) == 1]:
-        outlets.append(outlet := context.socket(zmq.XPUB))
-        if curve:
-            outlet.curve_publickey, outlet.curve_secretkey, outlet.curve_serverkey = (
-                public,
-                secret,
-                key.encode(),
-            )
-        outlet.connect(f"tcp://127.0.0.1:{port}")
-    for outlet in outlets:
-        while not outlet.poll(1):
-            inbox.poll(0)
-    # Counting messages by sender keeps true lock-step when a neighbour is a round ahead.
-    frame, seen = (
-        bytes([index]) + PAYLOAD,
-        dict.fromkeys((index - 1, index + 1)[index == 0 :][: len(outlets)], 0),
-    )
-    for number in range(rounds + 100):
-        if number == 100:
-            start = time.perf_counter()
-        for outlet in outlets:
-            outlet.send(frame)
-        while min(seen.values()) <= number:
-            seen[inbox.recv()[0]] += 1
-    print((time.perf_counter() - start) / rounds, flush=True)
-    input()
-    context.destroy(0)
+class TakingTurns:
+    """The chain's plant. Now and then it lets the bare loop run, so that both meet the same machine."""
+
+    def __init__(self, count: int, curve: bool, log: str) -> None:
+        self._plant, self._bare = build_plant(chain(count)._project), BareChain(count, curve)
+        self._count, self._log, self._seconds = count, Path(log), []
+        self.measure = self._plant.measure
+
+    def apply(self, inputs: dict, disturbances: dict) -> None:
+        self._plant.apply(inputs, disturbances)
+        if self._plant.step % (60 // self._count) == 0:
+            self._seconds.append(self._bare.seconds_per_exchange(8000 // self._count))
+
+    def close(self) -> None:
+        self._bare.close()
+        np.save(self._log, self._seconds)
 
 
-def bare_seconds(count: int, curve: bool) -> float:
-    command = [sys.executable, "-m", __spec__.name]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
-    children = [
-        subprocess.Popen([*command, str(k), str(40_000 // count), str(int(curve))], **pipes)
-        for k in range(count)
-    ]
-    peers = json.dumps([json.loads(child.stdout.readline()) for child in children])
-    for child in children:
-        print(peers, file=child.stdin)
-    seconds = [float(child.stdout.readline()) for child in children]
-    for child in children:
-        child.communicate("\n")
-    return float(np.median(seconds))
-
-
-def networked(count: int, steps: int, curve: bool) -> tuple[netdmpc.Run, float]:
+def networked(count: int, steps: int, curve: bool, **tables: dict) -> tuple[netdmpc.Run, float]:
     """The run, and the most memory that a node held, in MB."""
     with tempfile.TemporaryDirectory() as scratch:
         file, out, keys = (Path(scratch) / name for name in ("chain.json", "run", "keys"))
-        chain(count).save(file)
+        netdmpc.Network.from_dict(chain(count).to_dict() | tables).save(file)
         subprocess.run([*COMMAND, "keys", file, "--out", keys], check=True, capture_output=True)
         command = [*COMMAND, "run", file, "--steps", str(steps), "--out", out, *["--keys", keys] * curve]
+        environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
         with subprocess.Popen(
-            command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+            command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, env=environment
         ) as launcher:
             lines = (line for line in launcher.stderr if line.startswith("step "))
             next(lines)
@@ -104,10 +72,13 @@ def networked(count: int, steps: int, curve: bool) -> tuple[netdmpc.Run, float]:
     return run, memory
 
 
-def exchange_costs() -> None:
+def exchange_costs(settings: Sequence[tuple[int, int, bool]] = SETTINGS) -> None:
     def row(count: int, steps: int, curve: bool) -> tuple:
-        before, (run, memory) = bare_seconds(count, curve), networked(count, steps, curve)
-        bare = 1e6 * (before + bare_seconds(count, curve)) / 2
+        with tempfile.NamedTemporaryFile(suffix=".npy") as log:
+            options = {"count": count, "curve": curve, "log": log.name}
+            plant = {"type": "python", "source": f"{__name__}:TakingTurns", "options": options}
+            run, memory = networked(count, steps, curve, plant=plant)
+            bare = 1e6 * np.load(log.name).mean()
         latency, exchanges = np.max(list(run.latency_ms.values()), axis=0), run.exchanges["m00"]
         ours = 1000 * latency.sum() / exchanges.sum()
         spread = np.percentile(latency, [50, 99, 100]).tolist()
@@ -134,7 +105,6 @@ def exchange_costs() -> None:
         "max",
         "node (MB)",
     )
-    settings = [(4, 200, False), (4, 200, True), (20, 30, False), (20, 30, True)]
     print_table("One exchange, and the latency of a step", header, (row(*setting) for setting in settings))
 
 
@@ -148,7 +118,3 @@ def footprint() -> None:
         times.append(time.perf_counter() - start)
     rows = [("50 nodes: start, 10 solved steps and exit (s)", took), ("largest of them (MB)", round(memory))]
     print_table("Footprint", ("", "measured"), [*rows, ("`netdmpc --help` (s)", float(np.median(times)))])
-
-
-if __name__ == "__main__":
-    _bare_process(*map(int, sys.argv[1:]))

@@ -139,7 +139,7 @@ def roofline(size: int) -> None:
         )
         work = {
             "patch solves (single)": (
-                shard.metric.correct,
+                lambda: [step() for step in shard.metric.steps],
                 sum(f.numbers.nbytes for f in factors),
                 sum(2 * (4 * f.stages - 3) * f.rows**2 for f in factors),
                 np.float32,

@@ -35,8 +35,8 @@ def dual_matrices(shard):
     for column, slot in enumerate(slots):
         layout.dual[RESIDUAL] = 0.0
         layout.dual[RESIDUAL, slot] = 1.0
-        shard.metric.correct()
-        layout.combine()
+        for step in (*shard.metric.steps, layout.combine):
+            step()
         inverse[:, column] = layout.dual[STEP, slots]
     return (a * compliance) @ a.T, inverse
 

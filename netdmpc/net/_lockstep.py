@@ -206,7 +206,7 @@ class Lockstep:
             self.rounds += 1
             frames = {}
             for peer, payload in payloads.items():
-                if type(payload) is bytes:
+                if type(payload) is bytearray:
                     head = conversation.heads.get(peer) or self._meet(conversation, peer)
                     frame = head + STAMP.pack(UINT32, number, BIN32, len(payload)) + payload
                 else:

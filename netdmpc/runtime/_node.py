@@ -58,7 +58,7 @@ class Node(Participant):
                 busy = lockstep.runnable or (lockstep.active and left > TICK_SECONDS)
                 self.tend(0.0 if busy else min(left, TICK_SECONDS) if lockstep.active else left)
                 lockstep.tend(now := time.monotonic())
-                due = now + TICK_SECONDS
+                due = now + min(self.timeout / 16, 0.25)
                 if now >= self._deadline:
                     self._give_up()
         finally:

@@ -13,9 +13,7 @@ from netdmpc.solver._native import target_machine
 
 
 def _numba_type(kind: str) -> Any:
-    return {"int": numba.int64, "float": numba.float64}.get(kind) or numba.types.CPointer(
-        getattr(numba, kind)
-    )
+    return numba.int64 if kind == "int" else numba.types.CPointer(getattr(numba, kind))
 
 
 def build() -> bytes:

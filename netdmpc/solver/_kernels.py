@@ -10,6 +10,8 @@ from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
 import numba
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from netdmpc.solver._planes import (
     AIM,
@@ -33,6 +35,7 @@ from netdmpc.solver._planes import (
     SOFT_QUADRATIC,
     SOFT_UPPER,
     STEP,
+    TAPE_WIDTH,
     TARGET,
     UPPER,
     WATCHED,
@@ -57,6 +60,39 @@ def kernel(real: str | None = None, **options: Any) -> Callable[[Function], Func
         return function
 
     return export
+
+
+@intrinsic
+def _call(_: Any, line: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        # Every argument is one word, and a C function ignores those that it does not take.
+        word = ir.IntType(64)
+        address, *words = (builder.load(builder.gep(arguments[0], [word(k)])) for k in range(TAPE_WIDTH))
+        kind = ir.FunctionType(ir.VoidType(), [word] * len(words))
+        builder.call(builder.inttoptr(address, kind.as_pointer()), words)
+        return context.get_dummy_value()
+
+    return numba.void(line), build
+
+
+@kernel()
+def play(tape: Indices) -> None:
+    """Call the kernels on a tape, up to a line of zeros."""
+    while tape[0]:
+        _call(tape)
+        tape = offset(tape, TAPE_WIDTH)
+
+
+@kernel()
+def copy(source: Doubles, target: Doubles, size: int) -> None:
+    for i in range(size):
+        target[i] = source[i]
+
+
+@kernel()
+def increase(source: Doubles, target: Doubles, size: int) -> None:
+    for i in range(size):
+        target[i] += source[i]
 
 
 @kernel()
@@ -285,15 +321,16 @@ def measure(
 
 @kernel()
 def ascend(
-    primal: Doubles, length: int, size: int, dual: Doubles, dual_length: int, rows: int, momentum: float
+    primal: Doubles, length: int, size: int, dual: Doubles, dual_length: int, rows: int, momentum: Doubles
 ) -> None:
     """Take the step, extrapolate, and remember this iterate for the next one's differences."""
     z, last_z = offset(dual, Z * dual_length), offset(dual, LAST_Z * dual_length)
     multiplier, step = offset(dual, MULTIPLIER * dual_length), offset(dual, STEP * dual_length)
+    push = momentum[0]
     for i in range(rows):
         last_z[i] = z[i]
         new = z[i] + step[i]
-        z[i] = new + momentum * (new - multiplier[i])
+        z[i] = new + push * (new - multiplier[i])
         multiplier[i] = new
     for i in range(rows):
         dual[LAST_RESIDUAL * dual_length + i] = dual[RESIDUAL * dual_length + i]

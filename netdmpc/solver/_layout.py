@@ -6,7 +6,7 @@ import numpy as np
 
 from netdmpc._arrays import Floats, Indices
 from netdmpc.solver._block import Block
-from netdmpc.solver._native import aligned_zeros, bind
+from netdmpc.solver._native import Step, aligned_zeros, bind
 from netdmpc.solver._patch_metric import Columns
 from netdmpc.solver._planes import (
     DUAL_PLANES,
@@ -24,8 +24,8 @@ from netdmpc.solver._planes import (
     Z,
 )
 from netdmpc.solver._rounds import Post
-from netdmpc.solver._threads import Step, spread
-from netdmpc.solver._trade import Trade
+from netdmpc.solver._threads import spread
+from netdmpc.solver._trade import Flow
 
 
 class Lines:
@@ -113,7 +113,7 @@ class Layout:
         self.forward = stage_product(rows, self.primal[Y], self.dual[RESIDUAL], self.stages)
         self.backward = stage_product(transposed, self.dual[Z], self.primal[FORCE], self.stages)
         self.combine = stage_product(pieces, self.corrections, self.dual[STEP], self.stages)
-        self.trades = self._trades(post, blocks, columns)
+        self.flows = self._flows(post, blocks, columns)
 
     def _rows_of(self, block: Block) -> tuple[int, Indices, Indices, Floats]:
         entries = []
@@ -141,23 +141,23 @@ class Layout:
             np.ones(len(lines)),
         )
 
-    def _trades(self, post: Post, blocks: Mapping[str, Block], columns: Columns) -> list[Trade]:
+    def _flows(self, post: Post, blocks: Mapping[str, Block], columns: Columns) -> list[Flow]:
         """Multipliers to sources, variables to readers, residuals to owners, corrections back."""
         topology, host = post.topology, post.host
-        # For each trade: (from, to, key) -> lines. Both ends sort by key, so their orders agree.
-        flows: list[dict[tuple[str, str, object], int | None]] = [{}, {}, {}, {}]
+        # For each exchange: (from, to, key) -> lines. Both ends sort by key, so their orders agree.
+        routes: list[dict[tuple[str, str, object], int | None]] = [{}, {}, {}, {}]
         for name in post.local:
             links = [(name, source, link) for source, link in blocks[name].links.items()]
             for reader, source, link in links + [
                 (reader, name, link) for reader, link in columns[name].items()
             ]:
-                flows[0][host[reader], host[source], reader] = None
+                routes[0][host[reader], host[source], reader] = None
                 route = host[source], host[reader], source
-                flows[1][route] = max(flows[1].get(route) or 0, link.shape[2])
+                routes[1][route] = max(routes[1].get(route) or 0, link.shape[2])
         for index, patch in enumerate(topology.patches):
             for member in patch.members:
-                flows[2][host[member], host[patch.owner], member] = None
-                flows[3][host[patch.owner], host[member], (index, member)] = None
+                routes[2][host[member], host[patch.owner], member] = None
+                routes[3][host[patch.owner], host[member], (index, member)] = None
 
         places = (
             (self.dual[Z], self.rows),
@@ -165,14 +165,12 @@ class Layout:
             (self.dual[RESIDUAL], self.rows),
             (self.corrections, self.pieces),
         )
-        trades = []
-        for flow, (array, lines) in zip(flows, places, strict=True):
-            send: dict[str, list[slice]] = {peer: [] for peer in post.peers}
-            receive: dict[str, list[slice]] = {peer: [] for peer in post.peers}
-            for (sender, receiver, key), count in sorted(flow.items()):
+        flows = []
+        for carried, (array, lines) in zip(routes, places, strict=True):
+            flows.append(flow := Flow({peer: [] for peer in post.peers}, {peer: [] for peer in post.peers}))
+            for (sender, receiver, key), count in sorted(carried.items()):
                 if sender == post.me != receiver:
-                    send[receiver].append(lines.slots(key, count))
+                    flow.send[receiver].append(array[lines.slots(key, count)])
                 elif receiver == post.me != sender:
-                    receive[sender].append(lines.slots(key, count))
-            trades.append(Trade(array, send, receive))
-        return trades
+                    flow.receive[sender].append(array[lines.slots(key, count)])
+        return flows[: topology.exchanges_per_iteration]

@@ -8,17 +8,17 @@ import numpy as np
 from netdmpc._arrays import Indices
 from netdmpc.solver._factors import DiagonalFactor, Factor, SparseFactor, StagedFactor
 from netdmpc.solver._layout import Layout
-from netdmpc.solver._native import aligned_zeros, bind
+from netdmpc.solver._native import Step, aligned_zeros, bind
 from netdmpc.solver._planes import (
     RESIDUAL,
     SLACK,
 )
-from netdmpc.solver._threads import Step, spread
+from netdmpc.solver._threads import spread
 from netdmpc.solver._topology import Topology
 
 
 class Metric:
-    """Turns the residuals of this shard's patches into their corrections."""
+    """Its `steps` turn the residuals of this shard's patches into their corrections."""
 
     def __init__(self, factors: Mapping[int, Factor], topology: Topology, layout: Layout) -> None:
         self.factors = factors
@@ -46,7 +46,8 @@ class Metric:
         if diagonals:
             inverse = 1 / np.concatenate(diagonals)
             self._sparse.append((SparseFactor(partial(np.multiply, inverse)), np.hstack(diagonal_slots)))
-        self._pools = [self._pool(group) for group in staged.values()]
+        self.steps = [self._pool(group) for group in staged.values()]
+        self.steps += [self._solve_sparse] * bool(self._sparse)
 
     def _pool(self, group: list[tuple[StagedFactor, Indices]]) -> Step:
         pool = aligned_zeros(sum(factor.numbers.size for factor, _ in group), group[0][0].numbers.dtype)
@@ -70,8 +71,6 @@ class Metric:
             lambda *patches: bind(name, *arguments, aligned_zeros(room, pool.dtype), *patches), work
         )
 
-    def correct(self) -> None:
-        for solve in self._pools:
-            solve()
+    def _solve_sparse(self) -> None:
         for factor, (take, put) in self._sparse:
             self._corrections[put] = factor.solve(self._residual[take])

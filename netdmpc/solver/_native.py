@@ -11,7 +11,8 @@ import json
 import subprocess
 import sys
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +20,11 @@ import numpy as np
 
 from netdmpc._errors import RunError
 from netdmpc.solver._cache import cache_folder, digest, store
-from netdmpc.solver._planes import SLACK, VECTOR_BYTES
+from netdmpc.solver._planes import SLACK, TAPE_WIDTH, VECTOR_BYTES
 
 SOURCES = ("_build.py", "_kernels.py", "_planes.py", "_simd.py")
-SCALARS: dict[str, Any] = {"int": ctypes.c_int64, "float": ctypes.c_double}
+
+Step = Callable[[], None]
 
 
 def target_machine() -> Any:
@@ -68,8 +70,8 @@ def _compiled(processor: str) -> bytes:
 
 
 @cache
-def load_kernels() -> tuple[Any, dict[str, tuple[Any, list[str]]]]:
-    """The engine, which must stay alive, and each kernel with the kinds of its arguments."""
+def load_kernels() -> tuple[Any, dict[str, tuple[int, list[str]]]]:
+    """The engine, which must stay alive, and the address of each kernel with the kinds of its arguments."""
     from llvmlite import binding
 
     machine = target_machine()
@@ -77,24 +79,54 @@ def load_kernels() -> tuple[Any, dict[str, tuple[Any, list[str]]]]:
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    kernels = {}
-    for name, kinds in json.loads(manifest).items():
-        prototype = ctypes.CFUNCTYPE(None, *(SCALARS.get(kind, ctypes.c_void_p) for kind in kinds))
-        kernels[name] = prototype(engine.get_function_address(f"netdmpc_{name}")), kinds
-    return engine, kernels
+    signatures = json.loads(manifest).items()
+    return engine, {
+        name: (engine.get_function_address(f"netdmpc_{name}"), kinds) for name, kinds in signatures
+    }
 
 
-def bind(name: str, *arguments: Any) -> Callable[..., None]:
-    """A kernel with its leading arguments fixed. It keeps their arrays alive, and releases the GIL."""
-    kernel, kinds = load_kernels()[1][name]
-    converted = []
-    for argument, kind in zip(arguments, kinds, strict=False):
-        if kind in SCALARS:
-            converted.append(SCALARS[kind](argument))
+class _Tape:
+    """Kernels with all their arguments. In a small shard, converting those costs more than the work."""
+
+    def __init__(self, lines: list[list[int]], arrays: list[Any]) -> None:
+        self.lines, self.arrays = lines, arrays
+
+    @cached_property
+    def play(self) -> Step:
+        tape = np.array([*self.lines, [0] * TAPE_WIDTH], np.int64)
+        pointer = tape.ctypes.data_as(ctypes.c_void_p)
+        pointer.arrays = self.arrays  # type: ignore[attr-defined]
+        return partial(ctypes.CFUNCTYPE(None)(load_kernels()[1]["play"][0]), pointer)
+
+    def __call__(self) -> None:
+        self.play()
+
+
+def bind(name: str, *arguments: Any) -> Step:
+    """A kernel with its arguments fixed. It keeps their arrays alive, and releases the GIL."""
+    address, kinds = load_kernels()[1][name]
+    line = [address]
+    for argument, kind in zip(arguments, kinds, strict=True):
+        if kind == "int":
+            line.append(int(argument))
         else:
             assert argument.dtype == kind and argument.flags.c_contiguous, f"{name} needs contiguous {kind}"
-            converted.append(argument.ctypes.data_as(ctypes.c_void_p))
-    return partial(kernel, *converted)
+            line.append(argument.ctypes.data)
+    return _Tape([line + [0] * (TAPE_WIDTH - len(line))], list(arguments))
+
+
+def fuse(*steps: Step) -> Step:
+    """The steps in order. Kernels that follow each other take one foreign call."""
+    parts: list[Step] = []
+    for native, run in groupby(steps, lambda step: isinstance(step, _Tape)):
+        group: list[Any] = list(run)
+        parts += [_Tape([line for tape in group for line in tape.lines], group).play] if native else group
+
+    def in_turn() -> None:
+        for part in parts:
+            part()
+
+    return parts[0] if len(parts) == 1 else in_turn
 
 
 def aligned_zeros(size: int, dtype: Any) -> Any:

@@ -16,6 +16,9 @@ DUAL_PLANES = 8
 # The number of the referee's `Sums`.
 SUMS = 12
 
+# A line of a tape: the address of a kernel, then its arguments.
+TAPE_WIDTH = 10
+
 # The kernels read and write whole vectors with no bounds check, so arrays end in SLACK spare entries.
 VECTOR_BYTES = 64
 SLACK = 32

@@ -4,17 +4,12 @@ Distributed work is a generator. It yields one payload for each peer shard and i
 one payload from each. Whoever drives it owns the sockets, the clock and the right to abandon it.
 """
 
-from collections import deque
 from collections.abc import Callable, Generator, Iterable, Mapping
-from operator import add
-from struct import Struct
 from typing import Any, TypeVar
 
 from netdmpc._graph import breadth_first
-from netdmpc.solver._planes import SUMS
 from netdmpc.solver._topology import Topology
 
-SUMS_FORMAT = Struct(f"={SUMS}d")
 T = TypeVar("T")
 Rounds = Generator[dict[str, Any], dict[str, Any], T]
 
@@ -81,50 +76,3 @@ class Post:
                 answer = received[self.parent]
         result: T = answer
         return result
-
-
-class Tally:
-    """Network-wide sums, one set per iteration, riding up and down the tree on the iterates."""
-
-    def __init__(self, post: Post) -> None:
-        self._parent, self._children = post.parent, post.children
-        self._own: deque[bytes] = deque()
-        self._up: dict[str, deque[bytes]] = {child: deque() for child in post.children}
-        # What the next round carries, and for whom.
-        self.ready: list[tuple[str, bytes]] = []
-        self.totals: deque[bytes] = deque()
-
-    def add(self, sums: bytes) -> None:
-        self._own.append(sums)
-        self._pass_up()
-
-    def attach(self, payloads: dict[str, bytes]) -> None:
-        for peer, rider in self.ready:
-            payloads[peer] += rider
-        self.ready = []
-
-    def accept(self, peer: str, rider: bytes) -> None:
-        if peer == self._parent:
-            self._announce(rider)
-        elif peer in self._up:
-            self._up[peer].append(rider)
-            self._pass_up()
-        else:
-            raise PeerError(f"{peer} is no neighbour in the spanning tree")
-
-    def _pass_up(self) -> None:
-        if self._own and all(self._up.values()):
-            total = self._own.popleft()
-            for queue in self._up.values():
-                total = SUMS_FORMAT.pack(
-                    *map(add, SUMS_FORMAT.unpack(total), SUMS_FORMAT.unpack(queue.popleft()))
-                )
-            if self._parent is None:
-                self._announce(total)
-            else:
-                self.ready.append((self._parent, total))
-
-    def _announce(self, total: bytes) -> None:
-        self.totals.append(total)
-        for child in self._children:
-            self.ready.append((child, total))

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from netdmpc.solver._factors import DiagonalFactor, Factor
 from netdmpc.solver._fast_gradient import accelerate
 from netdmpc.solver._layout import Layout
 from netdmpc.solver._metric import Metric
-from netdmpc.solver._native import bind
+from netdmpc.solver._native import Step, bind, fuse
 from netdmpc.solver._paper_metrics import paper_factors
 from netdmpc.solver._patch_metric import patch_factors
 from netdmpc.solver._planes import (
@@ -30,7 +31,6 @@ from netdmpc.solver._planes import (
     RHO,
     SOFT_LINEAR,
     SOFT_QUADRATIC,
-    SUMS,
     UPPER,
     WATCHED,
     WEIGHT,
@@ -39,11 +39,13 @@ from netdmpc.solver._planes import (
 )
 from netdmpc.solver._proximal import adapted_rho, resting_rho
 from netdmpc.solver._referee import Referee, Sums
-from netdmpc.solver._rounds import SUMS_FORMAT, PeerError, Post, Rounds, Tally
+from netdmpc.solver._rounds import PeerError, Post, Rounds
 from netdmpc.solver._stiffness import estimate_stiffness
 from netdmpc.solver._topology import Cover
+from netdmpc.solver._trade import Tally, Trade
 
 STIFFNESS_EXCHANGES, FACTOR_EXCHANGES = 2, 4
+Leg = tuple[dict[str, bytearray], list[tuple[str, memoryview]], Step]
 
 
 def cover_for(settings: SolverSettings) -> Cover:
@@ -95,12 +97,14 @@ class Shard:
         self.layout = layout = Layout(post, blocks, self._columns, heights)
 
         self._primal = layout.primal, layout.primal.shape[1], layout.own_variables
-        dual, self._sums = (layout.dual, layout.dual.shape[1], layout.own_rows), np.zeros(SUMS)
-        self._recentre = bind("recentre", layout.terms, *self._primal)
-        self._subtract_rhs = bind("subtract_rhs", *dual)
-        self._measure = bind("measure", layout.terms, *self._primal, *dual, self._sums)
-        self._ascend = bind("ascend", *self._primal, *dual)
-        self.terms_changed()
+        self._dual = layout.dual, layout.dual.shape[1], layout.own_rows
+        # A shard with no peers pauses once an iteration, so that its driver can look at the clock.
+        flows = layout.flows if post.peers else layout.flows[:1]
+        self._tally, self._momentum = Tally(post, flows), np.zeros(1)
+        self._trades = [Trade(flow) for flow in flows]
+        self._recentre = fuse(bind("recentre", layout.terms, *self._primal))
+        self._pack = fuse(*self._trades[0].pack)
+        self._ascend = fuse(bind("ascend", *self._primal, *self._dual, self._momentum), *self._trades[0].pack)
 
         self._free = layout.variables.planes(1)[0] > 0
         for name, block in blocks.items():
@@ -136,66 +140,50 @@ class Shard:
         self.factors = dict(factors.values())
         self.recomputed = {topology.patches[p].owner for p, (key, _) in factors.items() if key not in known}
         self.metric = self._resting = self._pooled(factors)
+        self.terms_changed()
 
     def terms_changed(self) -> None:
         """Call after changing soft bounds' penalties."""
         terms = self.layout.terms
         soft = np.flatnonzero((terms[SOFT_LINEAR] > 0) | (terms[SOFT_QUADRATIC] > 0))
         self._minimise = bind("minimise", terms, *self._primal, soft, len(soft))
+        self._resting_legs = self._legs(self._resting, self._singular)
 
     def solve(self) -> Rounds[Outcome]:
         layout, topology = self.layout, self.post.topology
         dual, y, z = layout.dual, layout.primal[Y], layout.dual[Z]
-        send_z, send_y, send_residual, send_correction = layout.trades
-        networked = bool(self.post.peers)
-        overlapping = networked and topology.overlapping
+        networked, tally = bool(self.post.peers), self._tally
+        momentum = self._momentum.data.cast("B").cast("d")
 
         if self.metric is not self._resting:
             self.metric = self._resting
             self._set_rho(self._resting_rho)
-        proximal = self._singular
+        legs = self._resting_legs
         self._recentre()
+        self._pack()
         dual[MULTIPLIER] = dual[LAST_Z] = z
         # Decisions wait as long as a node per block would need, so that layouts agree. The
         # verdict to stop need not: it names an iterate, which `recent` still holds.
-        lag, heard = topology.lag(topology.depth), topology.lag(self.post.depth)
-        referee = self._referee = Referee(self.settings, lag, proximal, self._patience, self._certify)
-        tally = Tally(self.post)
-        recent: deque[tuple[bytes, bytes]] = deque(maxlen=heard + 1)
+        lag = topology.lag(topology.depth)
+        referee = self._referee = Referee(self.settings, lag, self._singular, self._patience, self._certify)
+        recent: deque[tuple[bytes, bytes]] = deque(maxlen=tally.delay + 1)
         per_iteration = topology.exchanges_per_iteration if topology.depth else 0
 
         t, iteration = 1.0, 0
         while True:
             iteration += 1
-            if networked:
-                send_z.unpack((yield send_z.pack(tally)), tally)
-            else:
-                yield {}  # The driver's chance to look at the clock.
-            layout.backward()
-            self._minimise()
-            if self._minimisers:
-                self._minimise_by_hand()
-            if networked:
-                send_y.unpack((yield send_y.pack(tally)), tally)
-            layout.forward()
-            self._subtract_rhs()
-            if self._proxes:
-                self._subtract_prox()
-            if overlapping:
-                send_residual.unpack((yield send_residual.pack(tally)), tally)
-            self.metric.correct()
-            if overlapping:
-                send_correction.unpack((yield send_correction.pack(tally)), tally)
-            layout.combine()
-            self._measure(proximal)
-            tally.add(self._sums.tobytes())
+            for outboxes, inboxes, work in legs:
+                payloads = yield outboxes
+                for peer, inbox in inboxes:
+                    inbox[:] = payloads[peer]  # Raises unless the lengths agree.
+                work()
             if self.observer:
                 self.observer(iteration)
 
             if networked:
                 recent.append((y.tobytes(), z.tobytes()))
-            if (judged := iteration - heard) > 0:
-                status = referee.judge(judged, Sums._make(SUMS_FORMAT.unpack(tally.totals.popleft())))
+            if (judged := iteration - tally.delay) > 0:
+                status = referee.judge(judged, Sums._make(tally.total))
                 if status is not None:
                     if networked:
                         y[:], z[:] = map(np.frombuffer, recent[0])
@@ -207,11 +195,11 @@ class Shard:
             action = referee.actions.pop(iteration, None)
             if action and action.restart:
                 t = 1.0
-            t, momentum = accelerate(t, referee.pace)
-            self._ascend(momentum)
+            t, momentum[0] = accelerate(t, referee.pace)
+            self._ascend()
             if action and action.firmness:
                 yield from self._reweight(action.firmness)
-                proximal = True
+                legs = self._legs(self.metric, proximal=True)
             if action and action.recentre:
                 self._recentre()
 
@@ -226,6 +214,23 @@ class Shard:
         terms, primal = self.layout.terms, self.layout.primal
         push = (primal[LAST_FORCE] - primal[FORCE]) * np.sqrt(primal[COMPLIANCE])
         return np.where(primal[Y] == np.where(push > 0, terms[UPPER], terms[LOWER]), push, 0.0)
+
+    def _legs(self, metric: Metric, proximal: bool) -> list[Leg]:
+        """An iteration up to its step: each exchange, and the work that follows it."""
+        layout, trades, tally = self.layout, self._trades, self._tally
+        # After the exchange of the multipliers, the variables, the residuals and the corrections.
+        work = [
+            [layout.backward, self._minimise, *[self._minimise_by_hand] * bool(self._minimisers)],
+            [layout.forward, bind("subtract_rhs", *self._dual), *[self._subtract_prox] * bool(self._proxes)],
+            metric.steps,
+            [layout.combine, bind("measure", layout.terms, *self._primal, *self._dual, tally.own, proximal)],
+        ]
+        work[len(trades) - 1 :] = [list(chain(*work[len(trades) - 1 :]))]
+        packs = [*(trade.pack for trade in trades[1:]), []]
+        return [
+            (trade.outboxes, trade.inboxes, fuse(*trade.unpack, *steps, *sums, *pack))
+            for trade, steps, sums, pack in zip(trades, work, tally.steps, packs, strict=True)
+        ]
 
     def _check_columns(self) -> None:
         """The kernels check no bounds, so whatever came from a peer is checked here."""

@@ -9,11 +9,10 @@ from itertools import pairwise
 import numpy as np
 
 from netdmpc._arrays import Indices
+from netdmpc.solver._native import Step
 
 # Waking a thread takes about as long as this many multiply-adds.
 WORTH_A_THREAD = 1_500_000
-
-Step = Callable[[], None]
 
 
 @cache
