@@ -26,7 +26,7 @@ ROUND_KINDS = ("round", "again", "quit")
 MAX_EARLY = 256
 SLICE_SECONDS = 0.002
 # The end of a round's envelope, with the round's number and the payload's length at a fixed width.
-STAMP, UINT32, BIN32 = struct.Struct(">BIBI"), 0xCE, 0xC6
+STAMP, UINT32, BIN32 = struct.Struct(">IBI"), b"\xce", 0xC6
 
 
 class _Conversation:
@@ -67,8 +67,8 @@ class Lockstep:
         self._abandoned: set[Key] = set()
         # First rounds from peers that began before this process did.
         self._early: OrderedDict[tuple[Key, str], Any] = OrderedDict()
-        # How the frames of running conversations begin, with their conversation and sender.
-        self._expected: list[tuple[bytes, _Conversation, str]] = []
+        # For each running conversation and sender: the place of the head, the head, the place of the payload.
+        self._expected: list[tuple[slice, bytes, slice, _Conversation, str]] = []
         self._turn = -1
         self.active = self.rounds = 0
         self.runnable = False
@@ -132,11 +132,11 @@ class Lockstep:
                 frame, key = mesh.frame()
             except zmq.Again:
                 break
-            for head, conversation, peer in self._expected:
-                if frame.startswith(head) and len(frame) >= (start := len(head) + STAMP.size):
-                    first, number, second, _ = STAMP.unpack_from(frame, len(head))
-                    if first == UINT32 and second == BIN32 and (key is None or key == mesh.key_of(peer)):
-                        if not self._take(conversation, peer, number, frame[start:]):
+            for front, head, back, conversation, peer in self._expected:
+                if frame[front] == head and len(frame) >= back.start:
+                    number, mark, _ = STAMP.unpack_from(frame, front.stop)
+                    if mark == BIN32 and (key is None or key == mesh.key_of(peer)):
+                        if not self._take(conversation, peer, number, frame[back]):
                             mesh.dropped += 1
                         break
             else:
@@ -208,7 +208,7 @@ class Lockstep:
             for peer, payload in payloads.items():
                 if type(payload) is bytearray:
                     head = conversation.heads.get(peer) or self._meet(conversation, peer)
-                    frame = head + STAMP.pack(UINT32, number, BIN32, len(payload)) + payload
+                    frame = head + STAMP.pack(number, BIN32, len(payload)) + payload
                 else:
                     frame = encode(peer, mesh.me, "round", (*conversation.key, number, payload))
                 frames[peer] = frame
@@ -228,15 +228,17 @@ class Lockstep:
     def _meet(self, conversation: _Conversation, peer: str) -> bytes:
         # A zero and a nil take one byte each.
         outward, inward = (
-            encode(*ends, "round", (*conversation.key, 0, None))[:-2]
+            encode(*ends, "round", (*conversation.key, 0, None))[:-2] + UINT32
             for ends in ((peer, self._mesh.me), (self._mesh.me, peer))
         )
-        self._expected.append((inward, conversation, peer))
+        self._expected.append(
+            (slice(len(inward)), inward, slice(len(inward) + STAMP.size, None), conversation, peer)
+        )
         conversation.heads[peer] = outward
         return outward
 
     def _end(self, conversation: _Conversation, result: Any) -> None:
         conversation.work = None
-        self._expected = [entry for entry in self._expected if entry[1] is not conversation]
+        self._expected = [entry for entry in self._expected if entry[3] is not conversation]
         self.active -= 1
         conversation.ended(result)

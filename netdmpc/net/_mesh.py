@@ -14,7 +14,7 @@ import zmq
 from netdmpc.net._codec import Malformed, Message, decode, encode, topic
 from netdmpc.net._endpoints import Endpoint
 from netdmpc.net._messages import BROKER, Roster
-from netdmpc.net._sockets import NOBLOCK, Socket, Sockets
+from netdmpc.net._sockets import NOBLOCK, Socket, Sockets, keyed_frame
 
 # How long a receive in the middle of a solve may block before timers get their turn.
 # Shorter ticks make every exchange dearer, since the kernel has to arm a timer for each.
@@ -36,6 +36,8 @@ class Mesh:
         """Without `bind`, everything goes through the broker."""
         self.me, self._sockets, self._timeout, self._broker = me, sockets, timeout, broker
         self._direct = bind is not None
+        # On the broker route the relay checks the keys.
+        self._keyed = self._direct and sockets.credentials is not None
         self.poller = zmq.Poller()
         self._inbox = self._open_inbox()
         self.port = sockets.bind(self._inbox, bind) if bind else None
@@ -85,9 +87,7 @@ class Mesh:
 
     def frame(self, flags: int = 0) -> tuple[bytes, str | None]:
         """The next frame, and the key that its sender must have. Raises `zmq.Again` after a tick."""
-        if self._sockets.credentials is None or not self._direct:
-            return self._inbox.recv(flags), None
-        return self._sockets.receive(self._inbox, flags)
+        return keyed_frame(self._inbox, flags) if self._keyed else (self._inbox.recv(flags), None)
 
     def key_of(self, peer: str) -> str | None:
         return self._sockets.keys.get(peer)

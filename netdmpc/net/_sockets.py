@@ -18,6 +18,14 @@ NOBLOCK = int(zmq.NOBLOCK)
 MAX_SOCKETS = 20_000
 
 
+def keyed_frame(socket: Socket, flags: int) -> tuple[bytes, Any]:
+    frame = socket.recv(flags, False)
+    try:
+        return frame.bytes, frame.get("User-Id")
+    except zmq.ZMQError:
+        return frame.bytes, ""
+
+
 class Sockets:
     """One process's ZeroMQ context and identity."""
 
@@ -69,13 +77,7 @@ class Sockets:
 
     def receive(self, socket: Socket, flags: int) -> tuple[bytes, str | None]:
         """A frame, and the public key that it came under. Raises `zmq.Again` if there is none."""
-        if self.credentials is None:
-            return socket.recv(flags), None
-        frame = socket.recv(flags, copy=False)
-        try:
-            return frame.bytes, str(frame.get("User-Id"))
-        except zmq.ZMQError:
-            return frame.bytes, ""
+        return (socket.recv(flags), None) if self.credentials is None else keyed_frame(socket, flags)
 
     def check(self, sender: str, key: str | None) -> None:
         if key is not None and self.keys.get(sender) != key:

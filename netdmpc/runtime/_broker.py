@@ -103,7 +103,7 @@ class Broker:
                 slow_tasks, self._snapshot = now, self.status() if self.metrics else {}
                 self._read_keys()
             self._publish_roster(now)
-            self._flush()
+            self._flush(now)
             pulse.beat(now)
         self._drain()
 
@@ -134,10 +134,11 @@ class Broker:
     def _send(self, address: bytes, receiver: str, kind: str, body: Any = None) -> None:
         self._router.send_multipart([address, encode(receiver, BROKER, kind, body)])
 
-    def _flush(self) -> None:
+    def _flush(self, now: float) -> None:
         """Acknowledge steps only once they are written, or are being held for a full disk."""
+        if not self.recorder.flush_if_due(now):
+            return
         before, self._flushed = self._flushed, self.recorder.recorded
-        self.recorder.flush()
         if before != self._flushed and (gateway := self._members.seats.get(GATEWAY)):
             self._send(
                 gateway.address, GATEWAY, "ack", Ack(incarnation=self._incarnation, recorded=self._flushed)

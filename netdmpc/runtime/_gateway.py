@@ -37,7 +37,7 @@ class Gateway(Participant):
         self._wired: set[str] = set()
         self._asked: dict[str, Measurement] = {}
         self._replies: dict[str, tuple[Reply, float]] = {}
-        self._began = 0.0
+        self._began = self._took = 0.0
 
     def run(self, steps: int | None) -> None:
         try:
@@ -58,6 +58,7 @@ class Gateway(Participant):
         self.side.begin()
         self._began = time.monotonic()
         self._ask(self._pace.watchdog(), solve=True)
+        self._took = time.monotonic() - self._began
         if self.stop and self._asked:
             return
         record = self.side.finish(list(self._replies.values()), self._pace.deadline_ms)
@@ -203,7 +204,11 @@ class Gateway(Participant):
                 # In real time there is no room for a second attempt.
                 if first or (layout != self._layout and not (solve and self._pace.realtime)):
                     self._issue(layout, solve)
-                    repeat = FIRST_REPEAT_SECONDS
+                    # Not while the nodes are most likely just busy with it.
+                    repeat = max(
+                        FIRST_REPEAT_SECONDS,
+                        min(1.5 * self._took, (until - self._began) / 4, self.timeout / 4),
+                    )
                     repeat_at = time.monotonic() + repeat
             now = time.monotonic()
             if not self._asked or now >= until or self.stop or self._hopeless():

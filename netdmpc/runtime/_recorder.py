@@ -25,6 +25,8 @@ log = logging.getLogger("netdmpc")
 # While the disk is full, this much waits in memory; later steps are then left out.
 MAX_UNWRITTEN_BYTES = 256 * 2**20
 STATE_FORMAT = 1
+# Writing costs as much as several exchanges, so quick steps are written some at a time.
+FLUSH_SECONDS = 0.1
 
 
 def check_free(folder: Path, overwrite: bool) -> None:
@@ -57,7 +59,7 @@ class Recorder:
         self._totals: Counter[str] = Counter()
         self._statuses: Counter[str] = Counter()
         self._labels: dict[str, list[str]] = {}
-        self._changed = True
+        self._changed, self._flushed = True, -math.inf
         self.checkpoint: Checkpoint | None = None
         self.additions: list[dict[str, Any]] = []
         self.epoch = 0
@@ -123,6 +125,12 @@ class Recorder:
             "statuses": dict(self._statuses),
         }
         return counts | means | rest
+
+    def flush_if_due(self, now: float) -> bool:
+        if due := self._changed and now - self._flushed >= FLUSH_SECONDS:
+            self._flushed = now
+            self.flush()
+        return due
 
     def flush(self) -> None:
         """Write what waits. If the disk is full it goes on waiting, and control is not held up."""

@@ -84,7 +84,7 @@ def run_in_process(
 
     # A plant that the caller gave is the caller's to close.
     with closing(side) if plant is None else nullcontext():
-        recorder, state, flushed = Recorder(folder, project, overwrite), "interrupted", 0.0
+        recorder, state = Recorder(folder, project, overwrite), "interrupted"
         try:
             present, wiring = _wire(agent, side)
             while side.step < steps and not stop:
@@ -99,9 +99,7 @@ def run_in_process(
                 if stop:
                     break
                 recorder.add(side.finish([(reply, 1000 * (time.monotonic() - began))], pace.deadline_ms))
-                if realtime or time.monotonic() - flushed > 0.1:
-                    recorder.flush()
-                    flushed = time.monotonic()
+                recorder.flush_if_due(time.monotonic())
                 progress(side.step)
                 while side.step < steps and not stop and (rest := pace.rest()):
                     time.sleep(min(rest, 0.1))

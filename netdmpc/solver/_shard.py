@@ -151,7 +151,7 @@ class Shard:
 
     def solve(self) -> Rounds[Outcome]:
         layout, topology = self.layout, self.post.topology
-        dual, y, z = layout.dual, layout.primal[Y], layout.dual[Z]
+        dual, y, z = layout.dual, layout.primal[Y].data.cast("B"), layout.dual[Z].data.cast("B")
         networked, tally = bool(self.post.peers), self._tally
         momentum = self._momentum.data.cast("B").cast("d")
 
@@ -161,7 +161,7 @@ class Shard:
         legs = self._resting_legs
         self._recentre()
         self._pack()
-        dual[MULTIPLIER] = dual[LAST_Z] = z
+        dual[MULTIPLIER] = dual[LAST_Z] = dual[Z]
         # Decisions wait as long as a node per block would need, so that layouts agree. The
         # verdict to stop need not: it names an iterate, which `recent` still holds.
         lag = topology.lag(topology.depth)
@@ -186,7 +186,7 @@ class Shard:
                 status = referee.judge(judged, Sums._make(tally.total))
                 if status is not None:
                     if networked:
-                        y[:], z[:] = map(np.frombuffer, recent[0])
+                        y[:], z[:] = recent[0]
                     extra = FACTOR_EXCHANGES * referee.reweights
                     extra += STIFFNESS_EXCHANGES * referee.reweights * (not self._singular)
                     exchanges = per_iteration * (judged + lag) + extra * bool(per_iteration)
