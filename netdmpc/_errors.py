@@ -17,3 +17,12 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     by_lower = {name.lower(): name for name in known}
     close = difflib.get_close_matches(word.lower(), by_lower, n=1)
     return f"; did you mean {by_lower[close[0]]!r}?" if close else ""
+
+
+def no_such(kind: str, name: str, known: Iterable[str]) -> str:
+    return f"there is no {kind} {name!r}{suggestion(str(name), known)}"
+
+
+def printable(text: object) -> str:
+    """With control characters escaped, so that a name cannot steer a terminal or forge a line."""
+    return "".join(mark if mark.isprintable() else repr(mark)[1:-1] for mark in str(text))

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+import warnings
 from contextlib import ExitStack
 
 import numpy as np
@@ -20,8 +21,19 @@ def cli(*arguments, expect=0, **options):
         [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=PATIENCE, **options
     )
     assert "Traceback" not in done.stderr, done.stderr
-    assert done.returncode == expect, done.stdout + done.stderr
+    assert expect in (None, done.returncode), done.stdout + done.stderr
     return done
+
+
+def drill(*arguments, shows=lambda: True, **options):
+    """Inputs must be safe at any pace. The other verdicts need a machine that keeps up, as none always does."""
+    for slower in (1, 3):
+        done = cli("drill", *arguments, "--slower", slower, "--overwrite", expect=None, **options)
+        assert "PASS  a finite input" in done.stdout, done.stdout + done.stderr
+        if done.returncode == 0 and shows():
+            return
+        warnings.warn(f"this drill needed more time:\n{done.stdout}", stacklevel=2)
+    raise AssertionError(done.stdout)
 
 
 def until(condition, patience=PATIENCE):

@@ -5,10 +5,7 @@ import numpy as np
 from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._planner import Planner
 from netdmpc.mpc._wiring import Wiring
-from netdmpc.solver._planes import (
-    RESIDUAL,
-    STEP,
-)
+from netdmpc.solver._planes import RESIDUAL, STEP
 
 
 def dual_matrices(shard):

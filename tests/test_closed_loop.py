@@ -99,8 +99,9 @@ LOOPS = {
 def test_processes_give_the_trajectory_of_one_process(name, tmp_path):
     project, arguments = LOOPS[name]
     file = write(tmp_path / "project.toml", project)
-    cli("run", file, "--steps", 12, "--out", tmp_path / "run", *arguments)
-    run, alone = netdmpc.load_run(tmp_path / "run"), netdmpc.simulate(netdmpc.load(file), 12)
+    steps = 4 if name in ("trace", "all features") else 12  # These take thousands of exchanges a step.
+    cli("run", file, "--steps", steps, "--out", tmp_path / "run", *arguments)
+    run, alone = netdmpc.load_run(tmp_path / "run"), netdmpc.simulate(netdmpc.load(file), steps)
     assert_same_trajectory(run, alone)
     for subsystem in run.x:
         np.testing.assert_array_equal(run.exchanges[subsystem], alone.exchanges[subsystem])

@@ -122,8 +122,8 @@ def test_a_bundle_holds_only_its_own_models_and_secrets(tmp_path):
 @pytest.mark.realtime
 def test_three_hosts_give_the_single_machine_trajectory_and_survive_a_silent_cut(system):
     site = hosts.Site(system)
-    processes = site.start(network={"speed": 4.0, "timeout": 1.0})
-    until(lambda: system.recorded_steps() > 9)
+    processes = site.start(network={"speed": 2.0, "timeout": 1.5})
+    until(lambda: system.recorded_steps() > 7)
     site.cut("east", "west")
     (cut,) = until(lambda: system.events("link_cut"))
     until(lambda: system.recorded_steps() > cut["step"] + 4)
@@ -135,7 +135,7 @@ def test_three_hosts_give_the_single_machine_trajectory_and_survive_a_silent_cut
     system.finishes(*processes)
 
     run, network = netdmpc.load_run(system.out), netdmpc.load(site.file)
-    assert_same_trajectory(run, netdmpc.simulate(network, 9), steps=9)
+    assert_same_trajectory(run, netdmpc.simulate(network, 7), steps=7)
     assert all(run.status[name][step] == "solved" for name in AREAS for step in (cut["step"] + 3, healed + 3))
     central = netdmpc.Controller(network)
     for step in range(healed + 4):

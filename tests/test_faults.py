@@ -1,15 +1,19 @@
 """The shipped drills, and the parts that keep an input safe."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import netdmpc
-from netdmpc.net._messages import Layout, Plan, Reply
+from netdmpc.mpc._wiring import Wiring
+from netdmpc.net._codec import pack, unpack
+from netdmpc.net._messages import Plan, Record, Reply
 from netdmpc.runtime._agent import Agent
-from netdmpc.runtime._plant_side import PlantSide, wiring_of
+from netdmpc.runtime._plant_side import PlantSide
 from netdmpc.runtime.drill._script import load_drill, shipped
 from netdmpc.solver._rounds import run_alone
-from tests.processes import cli, example, write
+from tests.processes import cli, drill, example, write
 from tests.test_real_plants import cart
 
 # What a drill's run must show, lest it pass because its fault never happened.
@@ -38,12 +42,15 @@ TRACES = {
     ],
 )
 def test_a_shipped_drill_passes(name, tmp_path):
-    assert "FAIL" not in cli("drill", name, "--out", tmp_path).stdout
-    run = netdmpc.load_run(tmp_path)
-    assert TRACES.get(name, "fault") in {event["event"] for event in run.events}
-    assert "Traceback" not in (tmp_path / "drill.log").read_text()
+    def shows():
+        assert "Traceback" not in (tmp_path / "drill.log").read_text()
+        return TRACES.get(name, "fault") in {event["event"] for event in netdmpc.load_run(tmp_path).events}
+
+    drill(name, "--out", tmp_path, shows=shows)
     if name in ("lost-messages", "late-messages"):
-        assert np.nanmax(run.latency_ms["area1"]) > 8, "some message had to be asked for again"
+        assert np.nanmax(netdmpc.load_run(tmp_path).latency_ms["area1"]) > 20, (
+            "some message had to be asked for again"
+        )
 
 
 def test_an_impossible_expectation_fails(tmp_path):
@@ -70,6 +77,22 @@ def test_a_bad_drill_file_is_explained(fault, told, tmp_path):
     (tmp_path / "drill.toml").write_text(f'project = "power"\nsteps = 9\nfaults = [{{ {fault} }}]\n')
     with pytest.raises(netdmpc.InputError, match=told):
         load_drill(str(tmp_path / "drill.toml"))
+
+
+def test_slower_stretches_the_period_and_the_timeout():
+    network = load_drill("node-killed", slower=3).project.network
+    assert (1 / network.speed, network.timeout) == pytest.approx((0.6, 1.8))
+
+
+@pytest.mark.parametrize("snapshot", [lambda: 1 / 0, object, lambda: {1: 2.0}])
+def test_a_snapshot_that_fails_or_cannot_be_sent_costs_no_step(snapshot):
+    plant = SimpleNamespace(measure=lambda: {"cart": [0, 0]}, apply=lambda *_: None, snapshot=snapshot)
+    side = PlantSide(netdmpc.Network.from_dict(cart())._project, plant)
+    side.begin()
+    record = Record.read(unpack(pack(side.finish([], None))))
+    assert record.checkpoint.plant is None and [event["event"] for event in record.events] == [
+        "snapshot_failed"
+    ]
 
 
 def reply(inputs):
@@ -110,10 +133,10 @@ def test_a_silent_neighbour_is_a_known_disturbance():
         {"sample_time": 1, "horizon": 3, "time": "discrete", "subsystems": parts}
     )._project
     side, agent = PlantSide(project), Agent(project, "node")
-    layout = Layout(present=list(parts), hosts={"node": ["live"]}, cuts=[], additions=0)
-    run_alone(*agent.rewire(layout))
+    wiring = Wiring(project, (), {"live": "node"})
+    run_alone(*agent.rewire(wiring))
     side.begin()
-    forecasts = agent.begin(side.measurement(0, 0, ["live"], wiring_of(project, layout)))
+    forecasts = agent.begin(side.measurement(0, 0, ["live"], wiring))
     answer = agent.reply(0, [run_alone(agent.planner.islands[0].step(forecasts))])
     assert answer.plans["live"].inputs[0] == pytest.approx(-(0.5 * 3 + 2 * 0.25), abs=1e-3)
 
@@ -121,13 +144,13 @@ def test_a_silent_neighbour_is_a_known_disturbance():
 @pytest.mark.parametrize("how", [[], ["--in-process"]])
 @pytest.mark.realtime
 def test_a_missed_deadline_gives_a_safe_input_and_says_so(how, tmp_path):
-    # This metric needs many thousands of iterations here, and a step allows 20 ms.
+    # This metric needs many thousands of iterations here, and a step allows 0.2 s.
     events = [{"step": 0, "subsystem": "area1", "set": {"disturbance": 0.3}}]
     project = example(
         "power",
         events=events,
         solver={"metric": "norm1", "tolerance": 1e-12, "max_iterations": 10**8},
-        network={"speed": 40.0},
+        network={"speed": 4.0},
     )
     cli(
         "run",
@@ -141,5 +164,5 @@ def test_a_missed_deadline_gives_a_safe_input_and_says_so(how, tmp_path):
     )
     run = netdmpc.load_run(tmp_path / "run")
     statuses = set(np.concatenate(list(run.status.values())))
-    assert "deadline" in statuses and "solved" not in statuses and run.deadline_ms == 20
+    assert "deadline" in statuses and "solved" not in statuses and run.deadline_ms == 200
     assert (np.abs(run.u["area1"]) <= 0.5).all()

@@ -4,6 +4,7 @@ import re
 import shlex
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,7 @@ from netdmpc import examples, general
 from netdmpc.cli._app import app
 from netdmpc.model._schema import ProjectTable
 from netdmpc.runtime.drill._script import KEYS, DrillTable, shipped
-from tests.processes import cli
+from tests.processes import cli, drill
 
 TOP = Path(__file__).parents[1]
 
@@ -36,7 +37,8 @@ def test_a_page_runs_from_top_to_bottom(name, tmp_path):
             subprocess.run([sys.executable, "-c", text], cwd=tmp_path, check=True, timeout=60)
         elif language == "sh":
             for line in text.splitlines():
-                cli(*shlex.split(line, comments=True)[1:], cwd=tmp_path)
+                command, *arguments = shlex.split(line, comments=True)[1:]
+                (drill if command == "drill" else partial(cli, command))(*arguments, cwd=tmp_path)
 
 
 def keys_of(table):

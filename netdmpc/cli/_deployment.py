@@ -5,17 +5,18 @@ from typing import Annotated, Literal
 
 from typer import Option
 
+from netdmpc._errors import printable
 from netdmpc.cli._options import File, Overwrite
-from netdmpc.cli._printing import printable, table
+from netdmpc.cli._printing import table
 
-Who = "A subsystem, or gateway, operator, broker or shard:K/N."
+WHO = "A subsystem, or gateway, operator, broker or shard:K/N."
 
 
 def keys(
     file: File,
     out: Annotated[Path, Option(metavar="DIR", help="The key folder. Keys in it are kept.")],
     shards: Annotated[int | None, Option(min=1, metavar="N", help="Also make keys for N shards.")] = None,
-    revoke: Annotated[list[str] | None, Option(metavar="NAME", help=f"Withdraw a key. {Who}")] = None,
+    revoke: Annotated[list[str] | None, Option(metavar="NAME", help=f"Withdraw a key. {WHO}")] = None,
     renew: Annotated[
         list[str] | None, Option(metavar="NAME", help="Replace a key, also a revoked one.")
     ] = None,

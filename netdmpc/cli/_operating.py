@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import netdmpc
-from netdmpc._errors import InputError, RunError
+from netdmpc._errors import InputError, RunError, printable
 from netdmpc.cli._options import DEFAULT_BROKER, AsJson, BrokerAt, Keys
-from netdmpc.cli._printing import printable, table
+from netdmpc.cli._printing import table
 
 if TYPE_CHECKING:
     from netdmpc.runtime._operator import Operator

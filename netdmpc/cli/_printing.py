@@ -5,11 +5,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from netdmpc._errors import printable
+
 MOST_ROWS = 40
-
-
-def printable(text: object) -> str:
-    return "".join(mark if mark.isprintable() else repr(mark)[1:-1] for mark in str(text))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

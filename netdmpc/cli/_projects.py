@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Exit, Option
 
-from netdmpc._errors import InputError
+from netdmpc._errors import InputError, printable
 from netdmpc.cli._options import AsJson, File, Overwrite
-from netdmpc.cli._printing import printable, table
+from netdmpc.cli._printing import table
 
 
 def _refuse_to_replace(path: Path, overwrite: bool) -> None:

@@ -7,9 +7,9 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from netdmpc._errors import InputError, RunError
+from netdmpc._errors import InputError, RunError, printable
 from netdmpc.cli._options import Bind, File, Keys, Overwrite, Realtime
-from netdmpc.cli._printing import printable, progress, summary, table
+from netdmpc.cli._printing import progress, summary, table
 
 Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder. Default: a new one under runs/.")]
 Steps = Annotated[int, Option(min=1, metavar="K", help="How many sampling instants.")]
@@ -104,6 +104,15 @@ def drill(
         str | None, Argument(metavar="[FILE]", help="A drill file, or a shipped drill. Default: list those.")
     ] = None,
     out: Out = None,
+    slower: Annotated[
+        int,
+        Option(
+            min=1,
+            max=1000,
+            metavar="K",
+            help="Stretch the period and the timeout K times, for a slow machine.",
+        ),
+    ] = 1,
     overwrite: Overwrite = False,
 ) -> None:
     """Rehearse faults on real processes, and judge the outcome."""
@@ -114,7 +123,7 @@ def drill(
     if file is None:
         print(table(("drill", ""), [(name, load_drill(name).table.description) for name in shipped()]))
         return
-    script = load_drill(file)
+    script = load_drill(file, slower)
     folder = out or _new_folder(f"drill-{Path(file).stem}")
     print(printable(script.table.description or file), flush=True)
     with stopping() as stop, progress(script.table.steps) as show:

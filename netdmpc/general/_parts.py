@@ -7,14 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netdmpc._arrays import Floats
-from netdmpc._errors import suggestion
+from netdmpc._errors import no_such
 from netdmpc.general._terms import Box, Compiled, Term, vector
 from netdmpc.model import _numbers
 from netdmpc.model._problems import Invalid, Problems
 from netdmpc.solver._block import Block
-from netdmpc.solver._planes import (
-    TARGET,
-)
+from netdmpc.solver._planes import TARGET
 
 
 @dataclass(frozen=True)
@@ -161,7 +159,7 @@ class Lowered:
         matrices, height = {}, None
         for name, value in given.items():
             if name not in self.locals:
-                raise Invalid(f"there is no part {name!r}{suggestion(name, self.locals)}")
+                raise Invalid(no_such("part", name, self.locals))
             try:
                 matrices[name] = _numbers.matrix(_numbers.array(value, None), height, self.locals[name].size)
             except Invalid as error:

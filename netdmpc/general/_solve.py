@@ -12,12 +12,7 @@ from netdmpc._graph import islands
 from netdmpc._settings import SolverSettings
 from netdmpc._status import Status, worst
 from netdmpc.general._parts import Lowered, Part, rows_of_g
-from netdmpc.solver._planes import (
-    RHS,
-    STEP,
-    Y,
-    Z,
-)
+from netdmpc.solver._planes import RHS, STEP, Y, Z
 from netdmpc.solver._rounds import Post, Rounds, run_alone
 from netdmpc.solver._shard import Outcome, Shard, cover_for
 from netdmpc.solver._topology import Topology

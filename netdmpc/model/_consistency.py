@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from netdmpc._errors import suggestion
+from netdmpc._errors import no_such
 from netdmpc.model import _numbers
 from netdmpc.model._parts import BOUND_PAIRS, Event, Subsystem
 from netdmpc.model._problems import Invalid, Key, Problems
@@ -67,7 +67,7 @@ def read_plant(
 
     def states_of(name: str) -> int:
         if name not in subsystems:
-            raise Invalid(f"there is no subsystem {name!r}{suggestion(name, subsystems)}")
+            raise Invalid(no_such("subsystem", name, subsystems))
         return len(subsystems[name].states)
 
     levels: dict[str, object] = {}
@@ -114,7 +114,7 @@ def check_hosts(
         key = ("hosts", host_name, "subsystems")
         for name in host.subsystems:
             if name not in subsystems:
-                problems.add(key, f"there is no subsystem {name!r}{suggestion(name, subsystems)}")
+                problems.add(key, no_such("subsystem", name, subsystems))
             elif name in placed:
                 problems.add(key, f"{name!r} is already on the host {placed[name]!r}")
             placed[name] = host_name

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from netdmpc._errors import InputError, suggestion
+from netdmpc._errors import InputError, no_such
 from netdmpc._settings import SolverSettings
 from netdmpc.model import _writer
 from netdmpc.model._consistency import check_bounds, check_events, check_hosts, read_plant
@@ -48,7 +48,7 @@ class Project:
 
     def subsystem(self, name: str) -> Subsystem:
         if name not in self.subsystems:
-            cause = f"there is no subsystem {name!r}{suggestion(str(name), self.subsystems)}"
+            cause = no_such("subsystem", name, self.subsystems)
             raise InputError(f"{self.source}: {cause}".removeprefix(": "))
         return self.subsystems[name]
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from netdmpc._arrays import Floats
-from netdmpc._errors import suggestion
+from netdmpc._errors import no_such, suggestion
 from netdmpc.model import _numbers
 from netdmpc.model._limits import MAX_FACTOR_ENTRIES, MAX_SIGNALS
 from netdmpc.model._parts import SIGNALS, UNBOUNDED, Coupling, Event, Link, Soft, Subsystem
@@ -109,9 +109,7 @@ class Reader:
 
     def _known(self, key: Key, name: str) -> Subsystem | None:
         if name not in self._project.subsystems:
-            self._problems.add(
-                key, f"there is no subsystem {name!r}{suggestion(name, self._project.subsystems)}"
-            )
+            self._problems.add(key, no_such("subsystem", name, self._project.subsystems))
         return self.subsystems.get(name)
 
     def _matrices(self, key: Key, table: SubsystemTable) -> tuple[Floats, Floats, Floats] | None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from netdmpc._arrays import Floats
+from netdmpc._files import replace_file
 from netdmpc.model._parts import UNBOUNDED, Coupling, Event, Soft, Subsystem
 from netdmpc.model._series import Series
 
@@ -99,16 +100,6 @@ def plain(value: Any, for_json: bool = False) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item, for_json) for item in value]
     return None if for_json and isinstance(value, float) and not math.isfinite(value) else value
-
-
-def replace_file(path: Path, data: bytes) -> None:
-    """Write so that a crash or a full disk leaves the old file whole."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        partial.write_bytes(data)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def write_document(path: Path, data: dict[str, Any]) -> None:

@@ -13,12 +13,7 @@ from netdmpc.mpc._lowering import Forecast, Lowering
 from netdmpc.mpc._memory import Memory, positions
 from netdmpc.mpc._wiring import Wiring
 from netdmpc.solver._factors import Factor
-from netdmpc.solver._planes import (
-    RHS,
-    TARGET,
-    Y,
-    Z,
-)
+from netdmpc.solver._planes import RHS, TARGET, Y, Z
 from netdmpc.solver._rounds import Post, Rounds
 from netdmpc.solver._shard import Outcome, Shard
 

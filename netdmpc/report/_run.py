@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from netdmpc._arrays import Floats
 from netdmpc._errors import InputError
+from netdmpc._files import replace_file
 from netdmpc.model._addition import with_addition
 from netdmpc.model._network import Network, Project, read_project
 from netdmpc.model._parts import UNBOUNDED
@@ -146,7 +147,6 @@ class Run:
 
     def write_report(self, path: str | os.PathLike[str]) -> None:
         """Write the report as one HTML file that needs no network."""
-        from netdmpc.model._writer import replace_file
         from netdmpc.report._page import page
 
         replace_file(Path(path), page(self).encode())

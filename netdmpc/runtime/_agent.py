@@ -11,9 +11,9 @@ from netdmpc.mpc._island import Report
 from netdmpc.mpc._lowering import Forecast, stage_count
 from netdmpc.mpc._planner import Planner
 from netdmpc.mpc._result import status_of
+from netdmpc.mpc._wiring import Wiring
 from netdmpc.net._codec import Malformed, pack
-from netdmpc.net._messages import Layout, Measurement, Plan, Reply
-from netdmpc.runtime._plant_side import wiring_of
+from netdmpc.net._messages import Measurement, Plan, Reply
 from netdmpc.solver._rounds import Rounds
 
 
@@ -25,9 +25,9 @@ class Agent:
         self._estimated: list[str] = []
         self._announced = True
 
-    def rewire(self, layout: Layout) -> list[Rounds[None]]:
+    def rewire(self, wiring: Wiring) -> list[Rounds[None]]:
         self._announced = False
-        return self.planner.rewire(wiring_of(self.scenario.project, layout))
+        return self.planner.rewire(wiring)
 
     def begin(self, measurement: Measurement) -> dict[str, Forecast]:
         """Take in a step's data. Returns what is expected of the subsystems outside the solve."""

@@ -29,7 +29,16 @@ from netdmpc.runtime._status import system_status
 log = logging.getLogger("netdmpc")
 TICK_SECONDS = 0.02
 REMEMBERED_COMMANDS = 1000
-TROUBLES = {"lost", "link_cut", "refused", "revoked", "unsolved", "apply_failed", "measurement_missing"}
+TROUBLES = {
+    "lost",
+    "link_cut",
+    "refused",
+    "revoked",
+    "unsolved",
+    "apply_failed",
+    "snapshot_failed",
+    "measurement_missing",
+}
 
 
 class Broker:

@@ -10,9 +10,9 @@ from netdmpc.model._network import Project
 from netdmpc.net._codec import Malformed, Message
 from netdmpc.net._messages import GATEWAY, Ack, Answer, Command, Layout, Measurement, Reply, Roster
 from netdmpc.runtime._backlog import Backlog
-from netdmpc.runtime._member import Participant, Placement
+from netdmpc.runtime._member import Participant, Placement, wiring_of
 from netdmpc.runtime._pace import Pace
-from netdmpc.runtime._plant_side import PlantSide, wiring_of
+from netdmpc.runtime._plant_side import PlantSide
 from netdmpc.runtime._process import Stop
 
 log = logging.getLogger("netdmpc")

@@ -11,11 +11,12 @@ from pathlib import Path
 from netdmpc._errors import RunError
 from netdmpc.model._addition import with_addition
 from netdmpc.model._network import Project
+from netdmpc.mpc._wiring import Wiring
 from netdmpc.net._codec import Malformed, Message
 from netdmpc.net._endpoints import WILDCARDS, Endpoint
 from netdmpc.net._keys import load_credentials
 from netdmpc.net._mesh import Mesh
-from netdmpc.net._messages import Member, Roster
+from netdmpc.net._messages import Layout, Member, Roster
 from netdmpc.net._sockets import Sockets
 from netdmpc.net._uplink import Uplink
 from netdmpc.runtime._outline import outline_of
@@ -35,6 +36,11 @@ class Placement:
     advertise: str | None = None
     keys: Path | None = None
     insecure: bool = False
+
+
+def wiring_of(project: Project, layout: Layout) -> Wiring:
+    host = {name: process for process, names in layout.hosts.items() for name in names}
+    return Wiring(project, project.subsystems.keys() - set(layout.present), host, layout.cuts)
 
 
 class Participant(ABC):

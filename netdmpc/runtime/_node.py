@@ -14,7 +14,7 @@ from netdmpc.net._lockstep import ROUND_KINDS, Lockstep
 from netdmpc.net._mesh import TICK_SECONDS
 from netdmpc.net._messages import GATEWAY, Measurement, Reply, Roster
 from netdmpc.runtime._agent import Agent
-from netdmpc.runtime._member import Participant, Placement
+from netdmpc.runtime._member import Participant, Placement, wiring_of
 from netdmpc.runtime._process import Stop
 from netdmpc.solver._native import load_kernels
 
@@ -113,7 +113,8 @@ class Node(Participant):
             if self.take_additions(layout.additions):
                 self._agent.scenario.extend(self.project)
             self._check_hosts(layout.hosts.get(self.me, []))
-            self._wiring, initializations = measurement.wiring, self._agent.rewire(layout)
+            self._wiring = measurement.wiring
+            initializations = self._agent.rewire(wiring_of(self.project, layout))
             self._neighbours = {
                 peer for island in self._agent.planner.islands for peer in island.shard.post.peers
             }

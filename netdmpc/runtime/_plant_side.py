@@ -17,10 +17,10 @@ from netdmpc.model._writer import event_table, plain
 from netdmpc.mpc._cost import tracking_cost
 from netdmpc.mpc._lowering import stage_count
 from netdmpc.mpc._wiring import Wiring
+from netdmpc.net._codec import pack, unpack
 from netdmpc.net._messages import (
     Checkpoint,
     Command,
-    Layout,
     Measurement,
     Overrides,
     Plan,
@@ -30,11 +30,6 @@ from netdmpc.net._messages import (
 )
 from netdmpc.runtime._plants import build_plant
 from plant_sim import Plant
-
-
-def wiring_of(project: Project, layout: Layout) -> Wiring:
-    host = {name: process for process, names in layout.hosts.items() for name in names}
-    return Wiring(project, project.subsystems.keys() - set(layout.present), host, layout.cuts)
 
 
 def _carry_out(command: Command, scenario: Scenario) -> Event:
@@ -48,6 +43,7 @@ class PlantSide:
         project.require_models(project.subsystems)
         self.scenario = Scenario(project)
         self.plant = build_plant(project) if plant is None else plant
+        self._built_in = plant is None and project.plant.type != "python"
         self.step = 0
         self._events: list[dict[str, Any]] = []
         self._commands: list[Command] = []
@@ -198,7 +194,16 @@ class PlantSide:
         getattr(self.plant, "close", lambda: None)()
 
     def _snapshot(self) -> Any:
-        return getattr(self.plant, "snapshot", lambda: None)()
+        try:
+            snapshot = getattr(self.plant, "snapshot", lambda: None)()
+            if not self._built_in:
+                # The broker would refuse the whole record for a snapshot that it cannot read.
+                unpack(pack(snapshot))
+        except Exception as error:  # It matters only to a restart, so it must not end the run.
+            self._trouble("snapshot_failed", f"{type(error).__name__}: {error}")
+            return None
+        self._trouble("snapshot_failed", "")
+        return snapshot
 
     def _restore(self, snapshot: Any) -> None:
         if snapshot is not None:

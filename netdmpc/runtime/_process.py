@@ -13,6 +13,8 @@ from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
+from netdmpc._errors import printable
+
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 # Set by a launcher: standard input is a pipe that closes when the launcher dies.
 LIFELINE = "NETDMPC_LIFELINE"
@@ -94,8 +96,7 @@ class _Lines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         when, text = datetime.fromtimestamp(record.created, UTC), record.getMessage()
         if not self._as_json:
-            line = f"{when.astimezone():%H:%M:%S} {self._process}: {text}"
-            return "".join(mark if mark.isprintable() else repr(mark)[1:-1] for mark in line)
+            return printable(f"{when.astimezone():%H:%M:%S} {self._process}: {text}")
         head = {"time": when.isoformat(timespec="milliseconds"), "level": record.levelname.lower()}
         return json.dumps(
             head | {"process": self._process, "message": text} | getattr(record, "fields", {}), default=str

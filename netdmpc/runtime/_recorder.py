@@ -14,8 +14,9 @@ from typing import Any
 
 import netdmpc
 from netdmpc._errors import InputError
+from netdmpc._files import replace_file
 from netdmpc.model._network import Project
-from netdmpc.model._writer import plain, replace_file
+from netdmpc.model._writer import plain
 from netdmpc.net._codec import VERSION, Malformed, pack, unpack
 from netdmpc.net._messages import Checkpoint, Record
 from netdmpc.report import _folder as names

@@ -13,11 +13,10 @@ from netdmpc.model._network import Network, Project
 from netdmpc.mpc._controller import HERE, configured
 from netdmpc.mpc._island import Island, Report
 from netdmpc.mpc._wiring import Wiring
-from netdmpc.net._messages import Layout
 from netdmpc.report._run import Run, load_run
 from netdmpc.runtime._agent import Agent
 from netdmpc.runtime._pace import Pace
-from netdmpc.runtime._plant_side import PlantSide, wiring_of
+from netdmpc.runtime._plant_side import PlantSide
 from netdmpc.runtime._process import Stop
 from netdmpc.runtime._recorder import Recorder
 from netdmpc.solver._rounds import run_alone
@@ -62,11 +61,11 @@ def _solve(island: Island, deadline: float, stop: Stop) -> Report:
 
 
 def _wire(agent: Agent, side: PlantSide) -> tuple[list[str], Wiring]:
-    present = side.scenario.present
-    layout = Layout(present=present, hosts={HERE: present}, cuts=[], additions=0)
-    for work in agent.rewire(layout):
+    scenario = side.scenario
+    wiring = Wiring(scenario.project, scenario.absent, dict.fromkeys(scenario.present, HERE))
+    for work in agent.rewire(wiring):
         run_alone(work)
-    return present, wiring_of(side.scenario.project, layout)
+    return scenario.present, wiring
 
 
 def run_in_process(

@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import io
 import os
-import tempfile
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from netdmpc._arrays import Floats
+from netdmpc._files import replace_file
 
 FORMAT = 1
 
@@ -34,12 +34,10 @@ def cache_folder() -> Path:
 
 
 def store(path: Path, content: bytes) -> None:
-    """All or nothing. An unwritable cache only costs time."""
+    """An unwritable cache only costs time."""
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            (partial := Path(scratch) / path.name).write_bytes(content)
-            partial.replace(path)
+        replace_file(path, content)
 
 
 def cached(key: str, compute: Callable[[], list[Floats]]) -> list[Floats]:

@@ -9,10 +9,7 @@ from netdmpc._arrays import Indices
 from netdmpc.solver._factors import DiagonalFactor, Factor, SparseFactor, StagedFactor
 from netdmpc.solver._layout import Layout
 from netdmpc.solver._native import Step, aligned_zeros, bind
-from netdmpc.solver._planes import (
-    RESIDUAL,
-    SLACK,
-)
+from netdmpc.solver._planes import RESIDUAL, SLACK
 from netdmpc.solver._threads import spread
 from netdmpc.solver._topology import Topology
 

@@ -92,7 +92,7 @@ def shipped() -> list[str]:
     return sorted(file.stem for file in SHIPPED.glob("*.toml"))
 
 
-def load_drill(name: str) -> Script:
+def load_drill(name: str, slower: int = 1) -> Script:
     path = SHIPPED / f"{name}.toml" if name in shipped() and not Path(name).is_file() else Path(name)
     if not path.exists():
         raise InputError(f"{name}: is neither a file nor a shipped drill{suggestion(name, shipped())}")
@@ -110,13 +110,11 @@ def load_drill(name: str) -> Script:
         for key, cause in _flaws(fault, table, project):
             problems.add(("faults", index, *key), cause)
     problems.check()
-    changes = {
-        "route": table.route,
-        "timeout": table.timeout,
-        "speed": table.period and project.sample_time / table.period,
-    }
+    usual = project.network
+    speed = project.sample_time / table.period if table.period else usual.speed
+    timeout, route = table.timeout or usual.timeout, table.route or usual.route
     return Script(
-        table, project.with_settings("network", **{k: v for k, v in changes.items() if v is not None})
+        table, project.with_settings("network", route=route, timeout=timeout * slower, speed=speed / slower)
     )
 
 
