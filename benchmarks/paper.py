@@ -51,7 +51,9 @@ class Stepped:
         # Without peers, a solve pauses before each iteration, and ends after the last.
         for k, _ in enumerate(chain(self._island.step({}), [None])):
             if k:
-                rounds = (2 * k, 2 * k) if self._parallel else (each * k + 6 * shard._referee.reweights, 0)
+                rounds = (
+                    (2 * k, 2 * k) if self._parallel else (each * k + 6 * int(shard.ledger["reweights"]), 0)
+                )
                 yield shard.layout.primal[Y, self._plan], k, *rounds
 
 

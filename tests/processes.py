@@ -26,7 +26,7 @@ def cli(*arguments, expect=0, **options):
 
 
 def drill(*arguments, shows=lambda: True, **options):
-    """Inputs must be safe at any pace. The other verdicts need a machine that keeps up, as none always does."""
+    """Inputs must be safe at any pace. The other verdicts need a machine that keeps up."""
     for slower in (1, 3):
         done = cli("drill", *arguments, "--slower", slower, "--overwrite", expect=None, **options)
         assert "PASS  a finite input" in done.stdout, done.stdout + done.stderr

@@ -6,21 +6,27 @@ import sys
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import binding
 
+from netdmpc.solver import _referee  # noqa: F401 (it adds to EXPORTS)
 from netdmpc.solver._kernels import EXPORTS
 from netdmpc.solver._native import target_machine
 
 
-def _numba_type(kind: str) -> Any:
-    return numba.int64 if kind == "int" else numba.types.CPointer(getattr(numba, kind))
+def _numba_type(kind: Any) -> Any:
+    """A record is passed by its address, as an array is."""
+    if kind is int:
+        return numba.int64
+    entry = numba.from_dtype(np.dtype(kind))
+    return entry if isinstance(entry, numba.types.Record) else numba.types.CPointer(entry)
 
 
 def build() -> bytes:
     machine, manifest, module = target_machine(), {}, None
     for name, (function, real, options) in EXPORTS.items():
         annotations = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
-        kinds: list[Any] = [getattr(kind, "__metadata__", [kind.__name__])[0] or real for kind in annotations]
+        kinds: list[Any] = [getattr(kind, "__metadata__", [kind])[0] or real for kind in annotations]
         compiled = numba.cfunc(numba.void(*map(_numba_type, kinds)), error_model="numpy", **options)(function)
         part = binding.parse_assembly(compiled.inspect_llvm())
         for symbol in (*part.functions, *part.global_variables):
@@ -32,13 +38,13 @@ def build() -> bytes:
             module = part
         else:
             module.link_in(part)
-        manifest[name] = kinds
+        manifest[name] = ["int" if kind is int else np.dtype(kind).str for kind in kinds]
     assert module is not None
     # No kernel can raise, so this removes numba's error handling and with it all need of numba.
     passes = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(speed_level=3))
     passes.getModulePassManager().run(module, passes)
     needed = [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")]
-    assert not needed, f"the kernels call {needed}"
+    assert set(needed) <= {"sqrt"}, f"the kernels call {needed}"
     return json.dumps(manifest).encode() + b"\n" + machine.emit_object(module)
 
 

@@ -1,4 +1,4 @@
-"""The steps of one iteration, for numba. Only `_build` imports this; `_native.bind` calls them.
+"""The steps of one iteration, for numba. Only the compiling process imports this; `_native` calls them.
 
 A lag is an offset of one slot, so a product with A is vectorised along the horizon. Results never
 depend on where a block sits in the arrays, so every layout gives the same iterates, bit for bit.
@@ -13,6 +13,7 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from netdmpc.solver._ledger import LEDGER, UNDECIDED
 from netdmpc.solver._planes import (
     AIM,
     CENTRE,
@@ -49,9 +50,11 @@ Doubles = Annotated[Any, "float64"]
 Reals = Annotated[Any, None]
 Indices = Annotated[Any, "int64"]
 Offsets = Annotated[Any, "int32"]
+Ledger = Annotated[Any, LEDGER]
 Function = TypeVar("Function", bound=Callable[..., None])
 
 EXPORTS: dict[str, tuple[Callable[..., None], str | None, dict[str, Any]]] = {}
+inlined = numba.njit(error_model="numpy", forceinline=True)
 
 
 def kernel(real: str | None = None, **options: Any) -> Callable[[Function], Function]:
@@ -85,6 +88,14 @@ def play(tape: Indices) -> None:
 
 @kernel()
 def copy(source: Doubles, target: Doubles, size: int) -> None:
+    for i in range(size):
+        target[i] = source[i]
+
+
+@kernel()
+def remember(source: Doubles, recent: Doubles, size: int, ledger: Ledger) -> None:
+    """Keep an iterate until its sums have been judged."""
+    target = offset(recent, ledger.iteration % (ledger.delay + 1) * size)
     for i in range(size):
         target[i] = source[i]
 
@@ -167,7 +178,7 @@ def subtract_rhs(dual: Doubles, length: int, size: int) -> None:
         dual[RESIDUAL * length + i] -= dual[RHS * length + i]
 
 
-@numba.njit(error_model="numpy", forceinline=True)
+@inlined
 def _accumulate(matrix: Reals, n: int, pitch: int, x: Reals, start: Reals, out: Reals, ahead: Reals) -> Reals:
     """out = start + Mᵀx, for a matrix of n lines of `pitch` entries; n is even.
 
@@ -321,16 +332,18 @@ def measure(
 
 @kernel()
 def ascend(
-    primal: Doubles, length: int, size: int, dual: Doubles, dual_length: int, rows: int, momentum: Doubles
+    primal: Doubles, length: int, size: int, dual: Doubles, dual_length: int, rows: int, ledger: Ledger
 ) -> None:
     """Take the step, extrapolate, and remember this iterate for the next one's differences."""
+    if ledger.verdict != UNDECIDED:
+        return
     z, last_z = offset(dual, Z * dual_length), offset(dual, LAST_Z * dual_length)
     multiplier, step = offset(dual, MULTIPLIER * dual_length), offset(dual, STEP * dual_length)
-    push = momentum[0]
+    momentum = ledger.momentum
     for i in range(rows):
         last_z[i] = z[i]
         new = z[i] + step[i]
-        z[i] = new + push * (new - multiplier[i])
+        z[i] = new + momentum * (new - multiplier[i])
         multiplier[i] = new
     for i in range(rows):
         dual[LAST_RESIDUAL * dual_length + i] = dual[RESIDUAL * dual_length + i]

@@ -22,7 +22,15 @@ from netdmpc._errors import RunError
 from netdmpc.solver._cache import cache_folder, digest, store
 from netdmpc.solver._planes import SLACK, TAPE_WIDTH, VECTOR_BYTES
 
-SOURCES = ("_build.py", "_kernels.py", "_planes.py", "_simd.py")
+SOURCES = (
+    "_build.py",
+    "_fast_gradient.py",
+    "_kernels.py",
+    "_ledger.py",
+    "_planes.py",
+    "_referee.py",
+    "_simd.py",
+)
 
 Step = Callable[[], None]
 
@@ -110,7 +118,9 @@ def bind(name: str, *arguments: Any) -> Step:
         if kind == "int":
             line.append(int(argument))
         else:
-            assert argument.dtype == kind and argument.flags.c_contiguous, f"{name} needs contiguous {kind}"
+            assert argument.dtype.str == kind and argument.flags.c_contiguous, (
+                f"{name} needs contiguous {kind}"
+            )
             line.append(argument.ctypes.data)
     return _Tape([line + [0] * (TAPE_WIDTH - len(line))], list(arguments))
 

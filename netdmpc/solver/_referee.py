@@ -2,13 +2,15 @@
 
 Every node runs the same referee on the same totals, so all reach the same decisions. A decision
 on iteration k takes effect `lag` iterations later, when the farthest node has heard of it.
+This is compiled with the kernels, since a small node would otherwise spend more on it than on them.
 """
 
 import math
 from typing import NamedTuple
 
-from netdmpc._settings import SolverSettings
-from netdmpc._status import Status
+from netdmpc.solver._fast_gradient import accelerate
+from netdmpc.solver._kernels import Doubles, Ledger, inlined, kernel
+from netdmpc.solver._ledger import INFEASIBLE, ITERATION_LIMIT, NUMERICAL_ERROR, SOLVED, UNDECIDED
 
 # How far below the tolerance the estimates of the error must be.
 RESIDUAL_MARGIN = 0.1
@@ -24,7 +26,6 @@ INNER_ACCURACY = 0.1
 # Proximal weights are eased if the centre moves more often than every SHORT_CYCLE iterations,
 # and firmed up if less often than every LONG_CYCLE.
 SHORT_CYCLE, LONG_CYCLE = 12, 60
-TIMELY_LAG, SLOWEST_PACE = 6, 1 / 6
 # Infeasible: no feasible plan lies within this many times the plan's distance from its targets.
 INFEASIBLE_DISTANCE = 1e5
 
@@ -46,123 +47,114 @@ class Sums(NamedTuple):
     input_move: float  # ‖u − centre‖
 
 
-class Action(NamedTuple):
-    restart: bool = True
-    recentre: bool = False
-    # Reweight, with free variables' proximal weights scaled by this.
-    firmness: float | None = None
+_accelerate = inlined(accelerate)
 
 
-class Referee:
-    """Follows one solve. `patience` is the iteration of the first look for a stall, if any."""
+@kernel()
+def referee(ledger: Ledger, s: Doubles) -> None:
+    """End an iteration: judge the newest sums, and choose the momentum."""
+    ledger.iteration += 1
+    if ledger.iteration > ledger.delay:
+        ledger.judged += 1
+        # Only rounding makes the residual negative, and that must not pass for convergence.
+        sums = Sums(abs(s[0]), s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8], s[9], s[10], s[11])
+        ledger.verdict = _judge(ledger, sums)
+    due = ledger.iteration == ledger.acted
+    if due and ledger.restart:
+        ledger.t = 1.0
+    ledger.t, ledger.momentum = _accelerate(ledger.t, ledger.pace)
+    ledger.attention = ledger.verdict != UNDECIDED or (due and ledger.recentre != 0)
 
-    def __init__(
-        self, settings: SolverSettings, lag: int, proximal: bool, patience: int | None, certify: bool
-    ) -> None:
-        self._settings, self._lag, self._certify = settings, lag, certify
-        self._proximal, self._next_look = proximal, patience
-        self.actions: dict[int, Action] = {}
-        # The last iteration before the latest action, and before the latest change of problem.
-        self._acted = self._changed = 0
-        self._gain = self._first = 0.0
-        self._moves = self._moves_at_look = self._looked = 0
-        self._firmness = 1.0
-        self._best = self._best_before = math.inf
-        self.residual = math.inf
-        self.judged = self.reweights = 0
-        # Where restarts come late, momentum builds more slowly, so that the overshoot stays small.
-        self.pace = min(1.0, max(TIMELY_LAG / max(lag, 1), SLOWEST_PACE)) if settings.restart else 1.0
 
-    def judge(self, iteration: int, sums: Sums) -> Status | None:
-        """The status, if this iterate is the answer. May schedule an action."""
-        self.judged = iteration
-        if not math.isfinite(sum(sums)):
-            return Status.NUMERICAL_ERROR
-        if sums.residual < 0:
-            # Only rounding makes it so, and that must not pass for convergence.
-            sums = sums._replace(residual=-sums.residual)
-        tolerance = self._settings.tolerance
-        if iteration == 1:
-            self._first = sums.residual
-        comparable = iteration not in (1, self._changed + 1)
-        if comparable and sums.residual_change > 0:
-            # How far the inputs move for a unit of residual: the slow directions set the error.
-            self._gain = max(self._gain, sums.input_change / sums.residual_change)
+@inlined
+def _judge(ledger: Ledger, sums: Sums) -> int:
+    """The verdict, if this iterate is the answer. May schedule an action."""
+    if not math.isfinite(sum(sums)):
+        return NUMERICAL_ERROR
+    iteration, tolerance = ledger.judged, ledger.tolerance
+    if iteration == 1:
+        ledger.first = sums.residual
+    comparable = iteration not in (1, ledger.changed + 1)
+    if comparable and sums.residual_change > 0:
+        # The slow directions set the error.
+        ledger.gain = max(ledger.gain, sums.input_change / sums.residual_change)
 
-        noise = SIZE_FLOOR**2 * sums.size + START_FLOOR**2 * self._first + LEAST_RESIDUAL
-        scale = max(
-            sums.weighted_inputs, COST_FLOOR**2 * sums.cost, noise / (RESIDUAL_MARGIN * tolerance) ** 2
-        )
-        # The same floor, in the units of the inputs.
-        moving = sums.inputs > 0 and sums.weighted_inputs > 0
-        inputs = scale * (sums.inputs / sums.weighted_inputs) if moving else math.inf
-        self.residual = math.sqrt(sums.residual / scale)
-        inner = max(
-            self.residual / RESIDUAL_MARGIN, math.sqrt(self._gain * sums.residual / inputs) / GAIN_MARGIN
-        )
-        if sums.residual <= noise:
-            inner = 0.0
-        # A centre that has moved many times creeps, and has that many more moves to go.
-        creep = max(1.0, self._moves / 3)
-        outer = max(math.sqrt(sums.move / scale) / MOVE_MARGIN, creep * math.sqrt(sums.input_move / inputs))
-        if max(inner, outer) <= tolerance:
-            return Status.SOLVED
-        if self._certify and comparable and self._infeasible(sums, noise):
-            return Status.INFEASIBLE
-        if iteration >= self._settings.max_iterations:
-            return Status.ITERATION_LIMIT
+    noise = SIZE_FLOOR**2 * sums.size + START_FLOOR**2 * ledger.first + LEAST_RESIDUAL
+    scale = max(sums.weighted_inputs, COST_FLOOR**2 * sums.cost, noise / (RESIDUAL_MARGIN * tolerance) ** 2)
+    # The same floor, in the units of the inputs.
+    moving = sums.inputs > 0 and sums.weighted_inputs > 0
+    inputs = scale * (sums.inputs / sums.weighted_inputs) if moving else math.inf
+    ledger.residual = math.sqrt(sums.residual / scale)
+    inner = max(
+        ledger.residual / RESIDUAL_MARGIN, math.sqrt(ledger.gain * sums.residual / inputs) / GAIN_MARGIN
+    )
+    if sums.residual <= noise:
+        inner = 0.0
+    # A centre that has moved many times creeps, and has that many more moves to go.
+    creep = max(1.0, ledger.moves / 3)
+    outer = max(math.sqrt(sums.move / scale) / MOVE_MARGIN, creep * math.sqrt(sums.input_move / inputs))
+    # Each is compared by itself, so that a NaN can never pass.
+    if inner <= tolerance and outer <= tolerance:
+        return SOLVED
+    if ledger.certify and comparable and _infeasible(sums, noise):
+        return INFEASIBLE
+    if iteration >= ledger.max_iterations:
+        return ITERATION_LIMIT
 
-        self._best = min(self._best, max(inner, outer))
-        if iteration > self._acted:
-            self._schedule(iteration, sums, inner, outer)
-        return None
+    ledger.best = min(ledger.best, max(inner, outer))
+    if iteration > ledger.acted:
+        _schedule(ledger, sums, inner, outer)
+    return UNDECIDED
 
-    def _infeasible(self, sums: Sums, noise: float) -> bool:
-        # Along Δz, every feasible y′ has gap ≤ √leak · ‖y′ − y‖ in H.
-        reach = INFEASIBLE_DISTANCE**2 * max(sums.cost, sums.residual)
-        return sums.residual > 1e6 * noise and sums.gap > math.sqrt(sums.leak) * math.sqrt(reach)
 
-    def _schedule(self, iteration: int, sums: Sums, inner: float, outer: float) -> None:
-        when, overshot = iteration + self._lag, sums.ascent < 0
-        settled = sums.residual <= INNER_ACCURACY**2 * sums.move or inner <= min(
-            outer, self._settings.tolerance
-        )
-        if self._stalled(iteration):
-            action = Action(recentre=True, firmness=self._balance(iteration))
-            self._gain = 0.0
-            self.reweights += 1
-        elif self._proximal and settled:
-            # After a stall the multipliers may have far to go, so they keep their momentum.
-            action = Action(restart=overshot or not self._looked, recentre=True)
-            self._moves += 1
-        elif self._settings.restart and overshot:
-            action = Action()
-        else:
-            return
-        self.actions[when], self._acted = action, when
-        if action.recentre:
-            self._changed = when
+@inlined
+def _infeasible(sums: Sums, noise: float) -> bool:
+    # Along Δz, every feasible y′ has gap ≤ √leak · ‖y′ − y‖ in H.
+    reach = INFEASIBLE_DISTANCE**2 * max(sums.cost, sums.residual)
+    return sums.residual > 1e6 * noise and sums.gap > math.sqrt(sums.leak) * math.sqrt(reach)
 
-    def _balance(self, iteration: int) -> float:
-        """Light proximal weights slow the inner iteration, and heavy ones the centre."""
-        if self._proximal:
-            cycle = (iteration - self._looked) / max(self._moves - self._moves_at_look, 0.5)
-            change = (
-                0.2 if cycle < SHORT_CYCLE + self._lag else 3.0 if cycle > LONG_CYCLE + self._lag else 1.0
-            )
-            self._firmness = min(max(self._firmness * change, 1e-4), 30.0)
-        self._proximal, self._looked, self._moves_at_look = True, iteration, self._moves
-        return self._firmness
 
-    def _stalled(self, iteration: int) -> bool:
-        if self._next_look is None:
-            return False
-        if 2 * iteration <= self._next_look:
-            self._best_before = self._best
-        if iteration < self._next_look:
-            return False
-        self._next_look = iteration + max(iteration // 4, 30) + self._lag
-        # At the recent pace, would as many iterations again be enough?
-        pace = self._best / self._best_before
-        self._best_before = self._best
-        return self._best * pace**2 > self._settings.tolerance
+@inlined
+def _schedule(ledger: Ledger, sums: Sums, inner: float, outer: float) -> None:
+    overshot = sums.ascent < 0
+    settled = sums.residual <= INNER_ACCURACY**2 * sums.move or inner <= min(outer, ledger.tolerance)
+    if _stalled(ledger):
+        _balance(ledger)
+        ledger.restart = ledger.recentre = ledger.reweight = True
+        ledger.gain = 0.0
+        ledger.reweights += 1
+    elif ledger.proximal and settled:
+        # After a stall the multipliers may have far to go, so they keep their momentum.
+        ledger.restart, ledger.recentre, ledger.reweight = overshot or not ledger.looked, True, False
+        ledger.moves += 1
+    elif ledger.restarts and overshot:
+        ledger.restart, ledger.recentre, ledger.reweight = True, False, False
+    else:
+        return
+    ledger.acted = ledger.judged + ledger.lag
+    if ledger.recentre:
+        ledger.changed = ledger.acted
+
+
+@inlined
+def _balance(ledger: Ledger) -> None:
+    """Light proximal weights slow the inner iteration, and heavy ones the centre."""
+    if ledger.proximal:
+        cycle = (ledger.judged - ledger.looked) / max(ledger.moves - ledger.moves_at_look, 0.5)
+        change = 0.2 if cycle < SHORT_CYCLE + ledger.lag else 3.0 if cycle > LONG_CYCLE + ledger.lag else 1.0
+        ledger.firmness = min(max(ledger.firmness * change, 1e-4), 30.0)
+    ledger.proximal, ledger.looked, ledger.moves_at_look = True, ledger.judged, ledger.moves
+
+
+@inlined
+def _stalled(ledger: Ledger) -> bool:
+    iteration = ledger.judged
+    if 2 * iteration <= ledger.next_look:
+        ledger.best_before = ledger.best
+    if not 0 < ledger.next_look <= iteration:
+        return False
+    ledger.next_look = iteration + max(iteration // 4, 30) + ledger.lag
+    # At the recent pace, would as many iterations again be enough?
+    pace = ledger.best / ledger.best_before
+    ledger.best_before = ledger.best
+    return ledger.best * pace**2 > ledger.tolerance

@@ -1,6 +1,5 @@
 """The generalized fast dual gradient method (Algorithm 3), for one shard of one island."""
 
-from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import chain
@@ -12,8 +11,8 @@ from netdmpc._settings import SolverSettings
 from netdmpc._status import Status
 from netdmpc.solver._block import Block
 from netdmpc.solver._factors import DiagonalFactor, Factor
-from netdmpc.solver._fast_gradient import accelerate
 from netdmpc.solver._layout import Layout
+from netdmpc.solver._ledger import FIELDS, LEDGER, STATUSES, opening
 from netdmpc.solver._metric import Metric
 from netdmpc.solver._native import Step, bind, fuse
 from netdmpc.solver._paper_metrics import paper_factors
@@ -38,7 +37,6 @@ from netdmpc.solver._planes import (
     Z,
 )
 from netdmpc.solver._proximal import adapted_rho, resting_rho
-from netdmpc.solver._referee import Referee, Sums
 from netdmpc.solver._rounds import PeerError, Post, Rounds
 from netdmpc.solver._stiffness import estimate_stiffness
 from netdmpc.solver._topology import Cover
@@ -77,7 +75,7 @@ class Shard:
         # The resting factors by the digest of their data, and whose had to be computed.
         self.factors: dict[str, Factor] = {}
         self.recomputed: set[str] = set()
-        # Called with each iteration's number, once its y and residual stand in the layout.
+        # Set before `initialize`. Called with each iteration's number, once its y and residual are there.
         self.observer: Callable[[int], None] | None = None
 
     def initialize(self, known: Mapping[str, Factor]) -> Rounds[None]:
@@ -100,11 +98,13 @@ class Shard:
         self._dual = layout.dual, layout.dual.shape[1], layout.own_rows
         # A shard with no peers pauses once an iteration, so that its driver can look at the clock.
         flows = layout.flows if post.peers else layout.flows[:1]
-        self._tally, self._momentum = Tally(post, flows), np.zeros(1)
+        self._tally, self.ledger = Tally(post, flows), np.zeros((), LEDGER)
         self._trades = [Trade(flow) for flow in flows]
+        # The verdict names an iterate that is `delay` iterations old, so those in between are kept.
+        iterate = (layout.primal[Y], layout.dual[Z]) if self._tally.delay else ()
+        self._recent = [(plane, np.zeros((self._tally.delay + 1, len(plane)))) for plane in iterate]
         self._recentre = fuse(bind("recentre", layout.terms, *self._primal))
         self._pack = fuse(*self._trades[0].pack)
-        self._ascend = fuse(bind("ascend", *self._primal, *self._dual, self._momentum), *self._trades[0].pack)
 
         self._free = layout.variables.planes(1)[0] > 0
         for name, block in blocks.items():
@@ -125,10 +125,12 @@ class Shard:
         self._singular, any_prox, any_minimiser, height = yield from post.agree(
             [facts], lambda everyone: [max(column) for column in zip(*everyone, strict=True)]
         )
-        self._certify = not any_prox
         self._adaptive &= not (any_prox or any_minimiser)
         # Reweighting costs a factorisation, which is worth more iterations the larger the blocks.
-        self._patience = max(40, 15 * height) if self._adaptive else None
+        patience = max(40, 15 * height) if self._adaptive else 0
+        # Decisions wait as long as a node per block would need, so that layouts agree.
+        lag = topology.lag(topology.depth)
+        self._opening = opening(self.settings, lag, self._tally.delay, self._singular, patience, not any_prox)
 
         self._resting_rho = np.zeros(len(self._free))
         if self._singular:
@@ -150,64 +152,34 @@ class Shard:
         self._resting_legs = self._legs(self._resting, self._singular)
 
     def solve(self) -> Rounds[Outcome]:
-        layout, topology = self.layout, self.post.topology
-        dual, y, z = layout.dual, layout.primal[Y].data.cast("B"), layout.dual[Z].data.cast("B")
-        networked, tally = bool(self.post.peers), self._tally
-        momentum = self._momentum.data.cast("B").cast("d")
-
+        dual, ledger, legs = self.layout.dual, self.ledger, self._resting_legs
         if self.metric is not self._resting:
             self.metric = self._resting
             self._set_rho(self._resting_rho)
-        legs = self._resting_legs
+        ledger[...] = self._opening
+        dual[MULTIPLIER] = dual[LAST_Z] = dual[Z]
         self._recentre()
         self._pack()
-        dual[MULTIPLIER] = dual[LAST_Z] = dual[Z]
-        # Decisions wait as long as a node per block would need, so that layouts agree. The
-        # verdict to stop need not: it names an iterate, which `recent` still holds.
-        lag = topology.lag(topology.depth)
-        referee = self._referee = Referee(self.settings, lag, self._singular, self._patience, self._certify)
-        recent: deque[tuple[bytes, bytes]] = deque(maxlen=tally.delay + 1)
-        per_iteration = topology.exchanges_per_iteration if topology.depth else 0
-
-        t, iteration = 1.0, 0
+        attention = ledger["attention"].data
         while True:
-            iteration += 1
             for outboxes, inboxes, work in legs:
                 payloads = yield outboxes
                 for peer, inbox in inboxes:
                     inbox[:] = payloads[peer]  # Raises unless the lengths agree.
                 work()
-            if self.observer:
-                self.observer(iteration)
-
-            if networked:
-                recent.append((y.tobytes(), z.tobytes()))
-            if (judged := iteration - tally.delay) > 0:
-                status = referee.judge(judged, Sums._make(tally.total))
-                if status is not None:
-                    if networked:
-                        y[:], z[:] = recent[0]
-                    extra = FACTOR_EXCHANGES * referee.reweights
-                    extra += STIFFNESS_EXCHANGES * referee.reweights * (not self._singular)
-                    exchanges = per_iteration * (judged + lag) + extra * bool(per_iteration)
-                    return Outcome(status, judged, exchanges, referee.residual)
-
-            action = referee.actions.pop(iteration, None)
-            if action and action.restart:
-                t = 1.0
-            t, momentum[0] = accelerate(t, referee.pace)
-            self._ascend()
-            if action and action.firmness:
-                yield from self._reweight(action.firmness)
-                legs = self._legs(self.metric, proximal=True)
-            if action and action.recentre:
+            if attention[()]:
+                if ledger["verdict"]:
+                    return self._conclude()
+                if ledger["reweight"]:
+                    yield from self._reweight(float(ledger["firmness"]))
+                    legs = self._legs(self.metric, proximal=True)
                 self._recentre()
 
     def progress(self) -> Outcome:
         """How far the current solve has come, for a driver that has to abandon it."""
-        done, topology = self._referee.judged, self.post.topology
+        done, topology = int(self.ledger["judged"]), self.post.topology
         exchanges = done * topology.exchanges_per_iteration * bool(topology.depth)
-        return Outcome(Status.DEADLINE, done, exchanges, self._referee.residual)
+        return Outcome(Status.DEADLINE, done, exchanges, float(self.ledger["residual"]))
 
     def bound_pressure(self) -> Floats:
         """After `infeasible`: each hard bound's part in the proof, positive for an upper bound."""
@@ -215,8 +187,21 @@ class Shard:
         push = (primal[LAST_FORCE] - primal[FORCE]) * np.sqrt(primal[COMPLIANCE])
         return np.where(primal[Y] == np.where(push > 0, terms[UPPER], terms[LOWER]), push, 0.0)
 
+    def _conclude(self) -> Outcome:
+        ledger, topology = dict(zip(FIELDS, self.ledger.item(), strict=True)), self.post.topology
+        for plane, recent in self._recent:
+            plane[:] = recent[(ledger["judged"] - 1) % len(recent)]
+        exchanges = topology.exchanges_per_iteration * (ledger["judged"] + ledger["lag"])
+        exchanges += ledger["reweights"] * (FACTOR_EXCHANGES + STIFFNESS_EXCHANGES * (not self._singular))
+        return Outcome(
+            STATUSES[ledger["verdict"]],
+            ledger["judged"],
+            exchanges * bool(topology.depth),
+            ledger["residual"],
+        )
+
     def _legs(self, metric: Metric, proximal: bool) -> list[Leg]:
-        """An iteration up to its step: each exchange, and the work that follows it."""
+        """One iteration: each exchange, and the work that follows it."""
         layout, trades, tally = self.layout, self._trades, self._tally
         # After the exchange of the multipliers, the variables, the residuals and the corrections.
         work = [
@@ -226,7 +211,13 @@ class Shard:
             [layout.combine, bind("measure", layout.terms, *self._primal, *self._dual, tally.own, proximal)],
         ]
         work[len(trades) - 1 :] = [list(chain(*work[len(trades) - 1 :]))]
-        packs = [*(trade.pack for trade in trades[1:]), []]
+        ending = [
+            *[self._observe] * bool(self.observer),
+            *(bind("remember", plane, recent, len(plane), self.ledger) for plane, recent in self._recent),
+            bind("referee", self.ledger, tally.total),
+            bind("ascend", *self._primal, *self._dual, self.ledger),
+        ]
+        packs = [*(trade.pack for trade in trades[1:]), ending + trades[0].pack]
         return [
             (trade.outboxes, trade.inboxes, fuse(*trade.unpack, *steps, *sums, *pack))
             for trade, steps, sums, pack in zip(trades, work, tally.steps, packs, strict=True)
@@ -241,6 +232,10 @@ class Shard:
                 fits = link.ndim == 3 and len(link) == 2 and link.shape[2] <= len(self.blocks[name].weights)
                 if not fits or not np.isfinite(link).all():
                     raise PeerError(f"the link from {name!r} to {reader!r} has shape {link.shape}")
+
+    def _observe(self) -> None:
+        assert self.observer is not None
+        self.observer(int(self.ledger["iteration"]) + 1)
 
     def _minimise_by_hand(self) -> None:
         for name, minimise in self._minimisers:

@@ -73,7 +73,7 @@ class Tally:
             _copy(waited, subtotal),
             *(bind("increase", inbox, subtotal, SUMS) for inbox in from_children),
         ]
-        self.total = self._delayed(announced, self.delay - 1 - (down - 1) // count).data
+        self.total = self._delayed(announced, self.delay - 1 - (down - 1) // count)
 
     def _delayed(self, sums: Floats, iterations: int) -> Floats:
         """What they were at the end of an iteration so long ago."""

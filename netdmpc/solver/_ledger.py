@@ -1,0 +1,87 @@
+"""The state of one solve, as a record that the compiled referee keeps and the shard reads."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from netdmpc._settings import SolverSettings
+from netdmpc._status import Status
+
+UNDECIDED, SOLVED, INFEASIBLE, ITERATION_LIMIT, NUMERICAL_ERROR = range(5)
+STATUSES = {
+    SOLVED: Status.SOLVED,
+    INFEASIBLE: Status.INFEASIBLE,
+    ITERATION_LIMIT: Status.ITERATION_LIMIT,
+    NUMERICAL_ERROR: Status.NUMERICAL_ERROR,
+}
+TIMELY_LAG, SLOWEST_PACE = 6, 1 / 6
+
+# Each field, with its value at the start of a solve.
+FIELDS: dict[str, int | float] = {
+    # Set when the shard has something to do: the verdict is in, or the centre moves now. It comes first.
+    "attention": 0,
+    "verdict": UNDECIDED,
+    "iteration": 0,
+    # The iteration that the newest sums are of, and its relative residual.
+    "judged": 0,
+    "residual": math.inf,
+    # Nesterov's sequence.
+    "t": 1.0,
+    "momentum": 0.0,
+    # The latest action: after which iteration, and what.
+    "acted": 0,
+    "restart": 0,
+    "recentre": 0,
+    "reweight": 0,
+    # The last iteration before the latest change of problem.
+    "changed": 0,
+    # The first residual, and how far the inputs have moved for a unit of residual.
+    "first": 0.0,
+    "gain": 0.0,
+    # Watching for a stall: the centre's moves, the looks so far, and the least error.
+    "moves": 0,
+    "moves_at_look": 0,
+    "looked": 0,
+    "reweights": 0,
+    "best": math.inf,
+    "best_before": math.inf,
+    # Scales the proximal weights of free variables.
+    "firmness": 1.0,
+    # Given by `opening`.
+    "next_look": 0,
+    "proximal": 0,
+    "certify": 0,
+    "lag": 0,
+    "delay": 0,
+    "restarts": 0,
+    "max_iterations": 0,
+    "tolerance": 0.0,
+    "pace": 0.0,
+}
+LEDGER = np.dtype(
+    [(name, np.float64 if type(value) is float else np.int64) for name, value in FIELDS.items()]
+)
+
+
+def opening(
+    settings: SolverSettings, lag: int, delay: int, proximal: bool, patience: int, certify: bool
+) -> Any:
+    """The ledger at the start of a solve.
+
+    Sums arrive `delay` iterations late, and decisions take effect `lag` iterations after their
+    cause. `patience` is the iteration of the first look for a stall, or zero for none.
+    """
+    given = {
+        "next_look": patience,
+        "proximal": proximal,
+        "certify": certify,
+        "lag": lag,
+        "delay": delay,
+        "restarts": settings.restart,
+        "max_iterations": settings.max_iterations,
+        "tolerance": settings.tolerance,
+        # Where restarts come late, momentum builds more slowly, so that the overshoot stays small.
+        "pace": min(1.0, max(TIMELY_LAG / max(lag, 1), SLOWEST_PACE)) if settings.restart else 1.0,
+    }
+    return np.array(tuple((FIELDS | given).values()), LEDGER)
