@@ -18,7 +18,7 @@ from benchmarks.stacked import Stacked
 from netdmpc import examples
 from netdmpc.solver._planes import Y
 
-ERROR = 1e-4
+ERROR, ROUGH_ERROR = 1e-4, 1e-2
 # Name -> settings, and the paper's mean iterations at 500 subsystems.
 OURS = {
     "Algorithm 4": ({"algorithm": "parallel", "restart": False}, 16.2),
@@ -60,17 +60,19 @@ class Stepped:
 def follow(
     iterates: Iterates, qp: Stacked, optimum: np.ndarray, seconds: float, most: float = np.inf
 ) -> list[float]:
-    """Iterations, local and global rounds, seconds and error, at the first plan that is exact enough."""
-    spent, start, checked = 0.0, time.perf_counter(), None
+    """Iterations, local and global rounds, seconds, iterations to a rough plan, and error, at the end."""
+    spent, start, checked, rough = 0.0, time.perf_counter(), None, np.inf
     for plan, *counts in iterates:
         spent += time.perf_counter() - start
         # Late in a long run a few iterations matter little, and the check is as dear as one.
         if plan is not checked and counts[0] % (1 + counts[0] // 500) == 0:
             error, checked = qp.error(plan, optimum), plan
+        if error <= ROUGH_ERROR:
+            rough = min(rough, counts[0])
         if error <= ERROR or spent > seconds or counts[0] >= most:
             break
         start = time.perf_counter()
-    return [*counts, spent, error]
+    return [*counts, spent, rough, error]
 
 
 def best_admm(qp: Stacked, states: States, optimum: np.ndarray, seconds: float) -> Admm:
@@ -110,9 +112,10 @@ def rows(network: netdmpc.Network, count: int, seconds: float, metrics: list[str
                     f"over {results[-1][0]:,}, at an error of {error:.0e}",
                     *[None] * 4,
                     f"over {seconds:g}",
+                    None,
                 ]
         mean, most = np.mean(results, axis=0).tolist(), np.max(results, axis=0).astype(int).tolist()
-        return [name, published, mean[0], mean[1], most[1], mean[2] or None, most[2] or None, mean[3]]
+        return [name, published, mean[0], mean[1], most[1], mean[2] or None, most[2] or None, *mean[3:5]]
 
     for name, (settings, published) in OURS.items():
         if not metrics or settings.get("metric") in metrics:
@@ -131,9 +134,7 @@ def rows(network: netdmpc.Network, count: int, seconds: float, metrics: list[str
         iterations,
         float(np.mean(exchanges)),
         max(exchanges),
-        None,
-        None,
-        None,
+        *[None] * 4,
     ]
     admm = best_admm(qp, states[0], optima[0], seconds)
     for name, make in (
@@ -149,7 +150,7 @@ def main() -> None:
     parser.add_argument("--subsystems", type=int, default=500)
     parser.add_argument("--states", type=int, default=3, help="how many initial states")
     parser.add_argument("--input-bounds", type=float, default=1.0, help="a factor on the input bounds")
-    parser.add_argument("--seconds", type=float, default=60.0, help="the longest that one solve may take")
+    parser.add_argument("--seconds", type=float, default=300.0, help="the longest that one solve may take")
     parser.add_argument("--only", nargs="+", default=[], metavar="METRIC", help="just these metrics' rows")
     options = parser.parse_args()
     network = examples.random_network(options.subsystems, input_bounds=options.input_bounds)
@@ -162,6 +163,7 @@ def main() -> None:
         "global rounds",
         "max",
         "time (s)",
+        f"iterations to {ROUGH_ERROR:g}",
     )
     with tempfile.TemporaryDirectory() as cache:
         netdmpc.Controller(examples.random_network(1))

@@ -8,6 +8,7 @@ import timeit
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -26,10 +27,15 @@ def in_process(size: int, metric: str) -> dict:
     controller = netdmpc.Controller(network, metric=metric)
     ready = time.perf_counter()
     result = controller.step(network.x0)
+    solved = time.perf_counter()
     assert result.status == "solved"
+    # Apart from the solve, whose time also holds any new factorisations. It pauses once an iteration.
+    controller.reset()
+    pauses = [time.perf_counter() for _ in islice(controller._planner.islands[0].step({}), 41)]
     return {
         "setup": ready - start,
-        "solve": time.perf_counter() - ready,
+        "solve": solved - ready,
+        "iteration": float(np.median(np.diff(pauses))),
         "iterations": result.iterations,
         "exchanges": result.exchanges,
         "u": np.concatenate(list(result.u.values())).tolist(),
@@ -57,6 +63,7 @@ def in_shards(size: int) -> dict:
     return {
         "solve": run.summary["max_latency_ms"] / 1000,
         "iterations": run.summary["max_iterations"],
+        "iteration": run.summary["max_latency_ms"] / 1000 / run.summary["max_iterations"],
         "nodes_mb": sum(memory.values()),
         "u": np.concatenate([u[0] for u in run.u.values()]).tolist(),
     }
@@ -75,12 +82,15 @@ def scaling(sizes: Sequence[int]) -> None:
                 if name != "block":
                     assert inputs.setdefault(size, found["u"]) == found["u"], "shards must give the same bits"
                 each, memory = (
-                    1000 * found["solve"] / found["iterations"],
+                    1000 * found["iteration"],
                     found.get("nodes_mb", found["peak_mb"]),
                 )
                 series.setdefault(name, []).append((size, each, memory))
                 timing = found.get("setup"), found["solve"], found["iterations"], found.get("exchanges")
-                yield name, size, *timing, each, 1000 * each / size, round(memory)
+                # From the size before, since a process takes memory that no subsystem accounts for.
+                before = series[name][-2:][0]
+                growth = round(1024 * (memory - before[2]) / (size - before[0])) if size > before[0] else None
+                yield name, size, *timing, each, 1000 * each / size, round(memory), growth
 
     header = (
         "",
@@ -92,6 +102,7 @@ def scaling(sizes: Sequence[int]) -> None:
         "iteration (ms)",
         "per subsystem (µs)",
         "peak memory (MB)",
+        "per further subsystem (kB)",
     )
     print_table("The paper's random network, from cold, at default settings", header, rows())
     PLOT.write_text(_plot(series), encoding="utf-8")

@@ -1,5 +1,6 @@
 """The three kinds of process."""
 
+import gc
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -29,8 +30,14 @@ def _begin(file: Path) -> "Project":
     from netdmpc.runtime._process import follow_launcher
 
     follow_launcher()
+    # Libraries make many objects that last. Searching them for garbage would slow the start and pause a step.
+    gc.disable()
+    import scipy.linalg  # noqa: F401
+
     from netdmpc.model._network import load_project
 
+    gc.freeze()
+    gc.enable()
     return load_project(file)
 
 
