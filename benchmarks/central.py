@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -106,17 +107,21 @@ def compare(title: str, task: Task, small: Task, patience: float | None, paralle
     """The interior-point solvers get `patience` seconds for set-up and one solve; None leaves them out."""
     osqp, tolerance = tuned_osqp(small)
     # The best α changes with the size, and costs no factorisation, so it is chosen on the task itself.
-    results = {
-        "OSQP": apart(partial(task.measure, osqp, tolerance, 4 if task.warm else 1, alphas=(1.3, 1.6)))
-    }
+    peers = {"OSQP": (partial(task.measure, osqp, tolerance, 4 if task.warm else 1, alphas=(1.3, 1.6)), None)}
     for name, make in (("PIQP", Piqp), ("Clarabel", Clarabel)) if patience else ():
-        results[name] = apart(
-            partial(task.measure, make, small.measure(make, 1e-3, 4)["tolerance"], 1), patience
-        )
-    fastest = min(result["seconds"] for result in results.values() if result)
+        # Apart as well: once Clarabel has started its threads, it hangs in a forked process.
+        start = apart(partial(small.measure, make, 1e-3, 4))["tolerance"]
+        peers[name] = partial(task.measure, make, start, 1), patience
     ours = {"netdmpc": Ours, "netdmpc, one thread": _one_thread}
     ours |= {"netdmpc, Algorithm 4": partial(Ours, algorithm="parallel")} if parallel else {}
-    results = {name: apart(partial(task.measure, make, 1e-3, 4)) for name, make in ours.items()} | results
+    entrants = {name: (partial(task.measure, make, 1e-3, 4), None) for name, make in ours.items()} | peers
+    # Short tasks take turns and keep their best time, since the machine's speed drifts.
+    turns = [{name: apart(*entry) for name, entry in entrants.items()} for _ in range(3 if task.warm else 1)]
+    results = {
+        name: min(filter(None, (turn[name] for turn in turns)), key=itemgetter("seconds"), default=None)
+        for name in entrants
+    }
+    fastest = min(results[name]["seconds"] for name in peers if results[name])
     rows = [
         (
             name,

@@ -171,6 +171,7 @@ class Shard:
                 if ledger["verdict"]:
                     return self._conclude()
                 if ledger["reweight"]:
+                    del legs, work  # They hold the old factors, whose memory the new ones need.
                     yield from self._reweight(float(ledger["firmness"]))
                     legs = self._legs(self.metric, proximal=True)
                 self._recentre()
