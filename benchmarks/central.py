@@ -23,7 +23,7 @@ HEADER = (
     "iterations",
     "true error",
     "memory (MB)",
-    "against the fastest peer that finished",
+    "against the fastest peer",
 )
 
 

@@ -30,12 +30,15 @@ def in_process(size: int, metric: str) -> dict:
     solved = time.perf_counter()
     assert result.status == "solved"
     # Apart from the solve, whose time also holds any new factorisations. It pauses once an iteration.
-    controller.reset()
-    pauses = [time.perf_counter() for _ in islice(controller._planner.islands[0].step({}), 41)]
+    seconds: list[float] = []
+    while sum(seconds) < 8.0:
+        controller.reset()
+        pauses = [time.perf_counter() for _ in islice(controller._planner.islands[0].step({}), 41)]
+        seconds += np.diff(pauses).tolist()
     return {
         "setup": ready - start,
         "solve": solved - ready,
-        "iteration": float(np.median(np.diff(pauses))),
+        "iteration": float(np.median(seconds)),
         "iterations": result.iterations,
         "exchanges": result.exchanges,
         "u": np.concatenate(list(result.u.values())).tolist(),
