@@ -1,6 +1,7 @@
 """Problems whose optimum is known."""
 
 import json
+import weakref
 
 import numpy as np
 import pytest
@@ -66,3 +67,21 @@ def test_solve_tells_of_infeasibility_and_exits_1():
     assert answer["exchanges"] <= 2500
     assert all(word in answer["message"] for word in ("m3", "'x1'", "x_max = 4", "x_soft"))
     assert answer["inputs"]["m3"][0] == [-0.5]
+
+
+def test_reweighting_lets_go_of_the_last_factors_before_it_makes_new_ones(monkeypatch):
+    network = netdmpc.load(CASES / "grid30-frequency-limit.toml")
+    controller, pools, held = netdmpc.Controller(network, metric="block", max_iterations=500), [], []
+    shard = controller._planner.islands[0].shard
+    pooled = shard._pooled
+
+    def watched(factors):
+        if factors:
+            held.extend(pool() is not None for pool in pools)
+        metric = pooled(factors)
+        pools.extend(weakref.ref(factor.numbers.base) for factor in metric.factors.values())
+        return metric
+
+    monkeypatch.setattr(shard, "_pooled", watched)
+    controller.step(network.x0)
+    assert held and not any(held)
