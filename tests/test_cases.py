@@ -8,6 +8,7 @@ import pytest
 from scipy import linalg
 
 import netdmpc
+from netdmpc.solver._factors import SparseFactor
 from tests.networks import CASES, case, expected
 from tests.processes import cli
 from tests.reference import optimum, relative_error
@@ -85,3 +86,12 @@ def test_reweighting_lets_go_of_the_last_factors_before_it_makes_new_ones(monkey
     monkeypatch.setattr(shard, "_pooled", watched)
     controller.step(network.x0)
     assert held and not any(held)
+
+
+def test_a_sparse_factor_goes_as_soon_as_its_metric_does():
+    controller = netdmpc.Controller(netdmpc.examples.random_network(2), algorithm="parallel")
+    shard = controller._planner.islands[0].shard
+    factor = SparseFactor(np.negative)
+    gone, metric = weakref.ref(factor), shard._pooled({0: ("", factor)})
+    del factor, metric
+    assert gone() is None

@@ -19,7 +19,7 @@ TIMELY_LAG, SLOWEST_PACE = 6, 1 / 6
 
 # Each field, with its value at the start of a solve.
 FIELDS: dict[str, int | float] = {
-    # Set when the shard has something to do: the verdict is in, or the centre moves now. It comes first.
+    # Set when the shard has something to do: the verdict is in, or the centre moves now.
     "attention": 0,
     "verdict": UNDECIDED,
     "iteration": 0,

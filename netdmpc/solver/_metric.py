@@ -5,13 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from netdmpc._arrays import Indices
+from netdmpc._arrays import Floats, Indices
 from netdmpc.solver._factors import DiagonalFactor, Factor, SparseFactor, StagedFactor
 from netdmpc.solver._layout import Layout
 from netdmpc.solver._native import Step, aligned_zeros, bind
 from netdmpc.solver._planes import RESIDUAL, SLACK
 from netdmpc.solver._threads import spread
 from netdmpc.solver._topology import Topology
+
+
+def _solve_sparse(factor: SparseFactor, slots: Indices, residual: Floats, corrections: Floats) -> None:
+    corrections[slots[1]] = factor.solve(residual[slots[0]])
 
 
 class Metric:
@@ -21,7 +25,7 @@ class Metric:
         self.factors = factors
         self._residual, self._corrections = layout.dual[RESIDUAL], layout.corrections
         staged: dict[np.dtype[np.generic], list[tuple[StagedFactor, Indices]]] = {}
-        self._sparse: list[tuple[SparseFactor, Indices]] = []
+        sparse: list[tuple[SparseFactor, Indices]] = []
         diagonals, diagonal_slots = [], []
         for index, factor in factors.items():
             members = topology.patches[index].members
@@ -39,12 +43,16 @@ class Metric:
                 diagonals.append(factor.diagonal.ravel())
                 diagonal_slots.append(slots)
             else:
-                self._sparse.append((factor, slots))
+                sparse.append((factor, slots))
         if diagonals:
             inverse = 1 / np.concatenate(diagonals)
-            self._sparse.append((SparseFactor(partial(np.multiply, inverse)), np.hstack(diagonal_slots)))
+            sparse.append((SparseFactor(partial(np.multiply, inverse)), np.hstack(diagonal_slots)))
         self.steps = [self._pool(group) for group in staged.values()]
-        self.steps += [self._solve_sparse] * bool(self._sparse)
+        # Not a method: a metric that refers to itself would keep its factors until the collector runs.
+        self.steps += [
+            partial(_solve_sparse, factor, slots, self._residual, self._corrections)
+            for factor, slots in sparse
+        ]
 
     def _pool(self, group: list[tuple[StagedFactor, Indices]]) -> Step:
         pool = aligned_zeros(sum(factor.numbers.size for factor, _ in group), group[0][0].numbers.dtype)
@@ -67,7 +75,3 @@ class Metric:
         return spread(
             lambda *patches: bind(name, *arguments, aligned_zeros(room, pool.dtype), *patches), work
         )
-
-    def _solve_sparse(self) -> None:
-        for factor, (take, put) in self._sparse:
-            self._corrections[put] = factor.solve(self._residual[take])
