@@ -13,7 +13,7 @@ import psutil
 import netdmpc
 from benchmarks.bare import BareChain
 from benchmarks.harness import COMMAND, print_table
-from netdmpc.runtime._plants import build_plant
+from netdmpc.gateway._plants import build_plant
 
 # Nodes, steps, and whether with CURVE.
 SETTINGS = ((4, 600, False), (4, 600, True), (20, 100, False), (20, 100, True))

@@ -6,18 +6,19 @@ The public API is the names below, `netdmpc.general` and `netdmpc.examples`.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from netdmpc._version import __version__ as __version__
+
 if _TYPE_CHECKING:
     from netdmpc._errors import InputError, RunError
     from netdmpc._status import Status
-    from netdmpc.model._network import Network, load
-    from netdmpc.model._split import split
+    from netdmpc.launch._simulate import simulate
     from netdmpc.mpc._controller import Controller
     from netdmpc.mpc._result import Result
+    from netdmpc.operator._operator import Operator
+    from netdmpc.project._network import Network, load
+    from netdmpc.project._split import split
     from netdmpc.report._run import Run, load_run
-    from netdmpc.runtime._operator import Operator
-    from netdmpc.runtime._simulate import simulate
 
-__version__ = "0.1.0"
 __all__ = [
     "Controller",
     "InputError",
@@ -37,16 +38,16 @@ __all__ = [
 _HOMES = {
     "Controller": "mpc._controller",
     "InputError": "_errors",
-    "Network": "model._network",
-    "Operator": "runtime._operator",
+    "Network": "project._network",
+    "Operator": "operator._operator",
     "Result": "mpc._result",
     "Run": "report._run",
     "RunError": "_errors",
     "Status": "_status",
-    "load": "model._network",
+    "load": "project._network",
     "load_run": "report._run",
-    "simulate": "runtime._simulate",
-    "split": "model._split",
+    "simulate": "launch._simulate",
+    "split": "project._split",
 }
 
 

@@ -1,27 +1,10 @@
-"""The `[solver]` table, shared by the project file and the Python API."""
+"""The tables of settings, shared by the project file and the Python API."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import Field
 
-from netdmpc._errors import InputError, suggestion
-
-
-class Table(BaseModel):
-    """A table of settings that refuses unknown keys and does not coerce types."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
-
-    def replace(self, **changes: Any) -> Self:
-        """A checked copy with some keys changed."""
-        for key in changes:
-            if key not in type(self).model_fields:
-                raise InputError(f"{key}: unknown setting{suggestion(key, type(self).model_fields)}")
-        try:
-            return self.model_validate({**self.model_dump(), **changes})
-        except ValidationError as error:
-            lines = (f"{problem['loc'][0]}: {problem['msg']}" for problem in error.errors())
-            raise InputError("\n".join(lines)) from None
+from netdmpc._tables import Name, Names, Port, Seconds, Signal, Table, Whole, optional
 
 
 class SolverSettings(Table):
@@ -35,3 +18,56 @@ class SolverSettings(Table):
     sdp: Literal["fixed_point", "scs"] = Field(
         default="fixed_point", description="How the trace metric is computed."
     )
+
+
+class ControlSettings(Table):
+    """Options of the controller around the solver."""
+
+    offset_free: bool = False
+    offset_gain: float = Field(0.3, gt=0, le=1)
+    delay_compensation: bool = False
+
+
+class OpcUaSignals(Table):
+    """The node ids of a subsystem's signals, in their order."""
+
+    states: list[str]
+    inputs: list[str] = []
+
+
+class PlantSettings(Table):
+    """What the gateway measures and drives."""
+
+    type: Literal["linear", "quadruple_tank", "ode", "python", "opcua"] = "linear"
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    process_noise: Signal = 0
+    measurement_noise: Signal = 0
+    delay: bool = False
+    source: str | None = optional('"file.py:name" or "package.module:name", for ode and python.')
+    options: dict[str, Any] = {}
+    endpoint: str | None = optional("opc.tcp://host:port, for opcua.")
+    signals: dict[Name, OpcUaSignals] = {}
+    security: str = Field("", description="Policy,Mode,certificate,private key, for opcua.")
+
+
+class NetworkSettings(Table):
+    """Routing, and how long to wait for what."""
+
+    route: Literal["direct", "broker"] = "direct"
+    timeout: Seconds = Field(2.0, ge=0.05, description="Silence after which a process or link is lost.")
+    join_timeout: Seconds = Field(120.0, description="Wait for the broker, and for all nodes at the start.")
+    step_timeout: Seconds = Field(120.0, description="Longest wait for a step without --realtime.")
+    deadline: float = Field(0.8, gt=0, le=1, description="Share of the sample time for solving.")
+    speed: float = Field(1.0, gt=0, description="Plant seconds per real second with --realtime.")
+
+
+class HostTable(Table):
+    """One machine, and what runs on it."""
+
+    address: Annotated[str, Field(pattern=r"^[A-Za-z0-9:][A-Za-z0-9.:_-]*$", max_length=253)]
+    bind: Annotated[str, Field(pattern=r"^[A-Za-z0-9:*][A-Za-z0-9.:_-]*$")] | None = None
+    broker: bool = False
+    plant: bool = False
+    subsystems: Names = []
+    port: Port = Field(5570, description="The first of this host's consecutive ports.")
+    metrics_port: Port | None = None

@@ -15,7 +15,7 @@ import yaml
 import netdmpc
 from netdmpc import examples
 from netdmpc.model._partition import partition, reads
-from netdmpc.runtime._hosts import claim
+from netdmpc.process._hosts import claim
 from tests import hosts
 from tests.processes import COMMAND, assert_same_trajectory, cli, example, until, write
 from tests.test_closed_loop import AREAS, POWER

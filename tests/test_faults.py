@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import netdmpc
+from netdmpc.drill._script import load_drill, shipped
+from netdmpc.gateway._plant_side import PlantSide
 from netdmpc.mpc._wiring import Wiring
 from netdmpc.net._codec import pack, unpack
 from netdmpc.net._messages import Plan, Record, Reply
-from netdmpc.runtime._agent import Agent
-from netdmpc.runtime._plant_side import PlantSide
-from netdmpc.runtime.drill._script import load_drill, shipped
+from netdmpc.node._agent import Agent
 from netdmpc.solver._rounds import run_alone
 from tests.processes import cli, drill, example, write
 from tests.test_real_plants import cart

@@ -13,8 +13,8 @@ import netdmpc
 import plant_sim
 from netdmpc import examples, general
 from netdmpc.cli._app import app
-from netdmpc.model._schema import ProjectTable
-from netdmpc.runtime.drill._script import KEYS, DrillTable, shipped
+from netdmpc.drill._script import KEYS, DrillTable, shipped
+from netdmpc.project._schema import ProjectTable
 from tests.processes import cli, drill
 
 TOP = Path(__file__).parents[1]

@@ -13,9 +13,9 @@ import pytest
 
 import netdmpc
 from netdmpc import examples
-from netdmpc.model._network import load_project
 from netdmpc.net._keys import load_credentials
-from netdmpc.runtime._recorder import Recorder
+from netdmpc.project._loading import load_project
+from netdmpc.runs._recorder import Recorder
 from tests.processes import cli
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")

@@ -22,9 +22,9 @@ def keys(
     ] = None,
 ) -> None:
     """Make, renew or revoke the key pairs of a project."""
-    from netdmpc.model._network import load_project
     from netdmpc.net._keys import create_keys, revoke_key
-    from netdmpc.runtime._hosts import key_holder, key_holders
+    from netdmpc.process._hosts import key_holder, key_holders
+    from netdmpc.project._loading import load_project
 
     holders = key_holders(load_project(file), shards)
     renewed = [key_holder(name, holders, must_exist=True) for name in renew or ()]
@@ -49,8 +49,8 @@ def deploy(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a bundle for each host of the project."""
-    from netdmpc.model._network import load_project
-    from netdmpc.runtime.deploy._bundles import write_bundles
+    from netdmpc.deploy._host_folders import write_bundles
+    from netdmpc.project._loading import load_project
 
     bundles = write_bundles(load_project(file), target, out, keys or out / "keys", image, overwrite)
     rows = [

@@ -7,7 +7,7 @@ from pathlib import Path
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from netdmpc.cli import _app, main  # noqa: F401 (loaded now, before the director lets it start)
-    from netdmpc.runtime.drill._injection import Injector
+    from netdmpc.drill._injection import Injector
 
     board, process, *sys.argv[1:] = sys.argv[1:]
     Injector(Path(board), process).install(sys.argv[1])

@@ -14,7 +14,7 @@ from netdmpc.cli._options import DEFAULT_BROKER, AsJson, BrokerAt, Keys
 from netdmpc.cli._printing import table
 
 if TYPE_CHECKING:
-    from netdmpc.runtime._operator import Operator
+    from netdmpc.operator._operator import Operator
 
 Subsystem = Annotated[str, Argument(metavar="SUBSYSTEM")]
 

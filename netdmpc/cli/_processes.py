@@ -22,19 +22,19 @@ from netdmpc.cli._options import (
 )
 
 if TYPE_CHECKING:
-    from netdmpc.model._network import Project
-    from netdmpc.runtime._member import Placement
+    from netdmpc.model._project import Project
+    from netdmpc.process._participant import Placement
 
 
 def _begin(file: Path) -> "Project":
-    from netdmpc.runtime._process import follow_launcher
+    from netdmpc.process._lifecycle import follow_launcher
 
     follow_launcher()
     # Libraries make many objects that last. Searching them for garbage would slow the start and pause a step.
     gc.disable()
     import scipy.linalg  # noqa: F401
 
-    from netdmpc.model._network import load_project
+    from netdmpc.project._loading import load_project
 
     gc.freeze()
     gc.enable()
@@ -53,8 +53,8 @@ def _placement(
     """Without --broker, the project's hosts say where everything is."""
     from netdmpc.net._endpoints import Endpoint
     from netdmpc.net._messages import BROKER
-    from netdmpc.runtime._hosts import stations
-    from netdmpc.runtime._member import Placement
+    from netdmpc.process._hosts import stations
+    from netdmpc.process._participant import Placement
 
     if broker is None and (places := stations(project)):
         broker = str(places[BROKER].advertised)
@@ -91,11 +91,11 @@ def broker(
 ) -> None:
     """Keep the roster, take commands, and record the run."""
     project = _begin(file)
+    from netdmpc.broker._broker import Broker
     from netdmpc.net._endpoints import Endpoint
     from netdmpc.net._messages import BROKER
-    from netdmpc.runtime._broker import Broker
-    from netdmpc.runtime._hosts import stations
-    from netdmpc.runtime._process import log_as, stopping
+    from netdmpc.process._hosts import stations
+    from netdmpc.process._lifecycle import log_as, stopping
 
     log_as(BROKER, log_format == "json", quiet)
     if bind is None and (station := stations(project).get(BROKER)):
@@ -143,13 +143,14 @@ def node(
     if subsystem is not None and shard is not None:
         raise InputError("give --subsystem or --shard, not both")
     project = _begin(file)
-    from netdmpc.runtime._hosts import claim
-    from netdmpc.runtime._node import Node
-    from netdmpc.runtime._process import log_as, stopping
+    from netdmpc.node._node import Node
+    from netdmpc.process._hosts import claim
+    from netdmpc.process._lifecycle import log_as, stopping
+    from netdmpc.project._loading import keeping
 
     process, own = claim(project, subsystem, shard, shards)
     log_as(process, log_format == "json", quiet)
-    project = project.keeping(set(own))
+    project = keeping(project, set(own))
     with stopping() as stop:
         Node(
             project, process, own, _placement(project, process, broker, bind, advertise, keys, insecure), stop
@@ -172,9 +173,9 @@ def plant(
 ) -> None:
     """Be the gateway: measure the plant and apply the inputs."""
     project = _begin(file)
+    from netdmpc.gateway._gateway import Gateway
     from netdmpc.net._messages import GATEWAY
-    from netdmpc.runtime._gateway import Gateway
-    from netdmpc.runtime._process import log_as, stopping
+    from netdmpc.process._lifecycle import log_as, stopping
 
     log_as(GATEWAY, log_format == "json", quiet)
     with stopping() as stop:

@@ -18,7 +18,7 @@ def _refuse_to_replace(path: Path, overwrite: bool) -> None:
 
 
 def _schema_text() -> str:
-    from netdmpc.model._schema import ProjectTable
+    from netdmpc.project._schema import ProjectTable
 
     return json.dumps(ProjectTable.model_json_schema(), indent=1, ensure_ascii=False)
 
@@ -98,8 +98,8 @@ def split(
 
 def check(file: File) -> None:
     """Validate a project, describe it, and warn of what will hurt."""
-    from netdmpc.model._network import load_project
     from netdmpc.model._review import overview, warnings
+    from netdmpc.project._loading import load_project
 
     project = load_project(file)
     rows = [
@@ -128,7 +128,7 @@ def schema() -> None:
 def solve(file: File, as_json: AsJson = False) -> None:
     """Find one optimal plan from x0, in this process."""
     import netdmpc
-    from netdmpc.model._writer import plain
+    from netdmpc.project._writer import plain
 
     network = netdmpc.load(file)
     result = netdmpc.Controller(network).step(network.x0)

@@ -37,9 +37,9 @@ def run(
     overwrite: Overwrite = False,
 ) -> None:
     """Run the closed loop: a broker, the plant, and a node per subsystem."""
-    from netdmpc.model._network import load_project
-    from netdmpc.report._folder import read_description
-    from netdmpc.runtime._process import log_as, stopping
+    from netdmpc.process._lifecycle import log_as, stopping
+    from netdmpc.project._loading import load_project
+    from netdmpc.runs._format import read_description
 
     if in_process and (processes or bind):
         raise InputError("--in-process goes with neither --processes nor --bind")
@@ -47,11 +47,11 @@ def run(
     log_as("launcher", as_json=False, quiet=True)
     with stopping() as stop, progress(steps) as show:
         if in_process:
-            from netdmpc.runtime._simulate import run_in_process
+            from netdmpc.launch._simulate import run_in_process
 
             run_in_process(project, steps, folder, overwrite, stop, realtime=realtime, progress=show)
         else:
-            from netdmpc.runtime._launcher import run_networked
+            from netdmpc.launch._launcher import run_networked
 
             run_networked(
                 project,
@@ -93,7 +93,7 @@ def report(
 ) -> None:
     """Write DIR/report.html, which needs no network."""
     import netdmpc
-    from netdmpc.report._folder import REPORT
+    from netdmpc.runs._format import REPORT
 
     netdmpc.load_run(folder, netdmpc.load(project) if project else None).write_report(folder / REPORT)
     print(f"report              {folder / REPORT}")
@@ -116,9 +116,9 @@ def drill(
     overwrite: Overwrite = False,
 ) -> None:
     """Rehearse faults on real processes, and judge the outcome."""
-    from netdmpc.runtime._process import stopping
-    from netdmpc.runtime.drill._director import perform
-    from netdmpc.runtime.drill._script import load_drill, shipped
+    from netdmpc.drill._director import perform
+    from netdmpc.drill._script import load_drill, shipped
+    from netdmpc.process._lifecycle import stopping
 
     if file is None:
         print(table(("drill", ""), [(name, load_drill(name).table.description) for name in shipped()]))

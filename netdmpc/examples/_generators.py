@@ -7,7 +7,7 @@ import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc._errors import InputError
-from netdmpc.model._network import Network
+from netdmpc.project._network import Network
 
 MEAN_DEGREE = 2.25
 # H, R, D, Tt, Tg and the input limit of the four areas of Riverso and Ferrari-Trecate.

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from netdmpc._arrays import Floats
 from netdmpc._errors import no_such
+from netdmpc._problems import Invalid, Problems
 from netdmpc.general._terms import Box, Compiled, Term, vector
-from netdmpc.model import _numbers
-from netdmpc.model._problems import Invalid, Problems
+from netdmpc.project import _numbers
 from netdmpc.solver._block import Block
 from netdmpc.solver._planes import TARGET
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netdmpc._arrays import Floats
-from netdmpc.model import _numbers
-from netdmpc.model._problems import Invalid
+from netdmpc._problems import Invalid
+from netdmpc.project import _numbers
 from netdmpc.solver._fast_gradient import fast_gradient
 from netdmpc.solver._native import bind
 from netdmpc.solver._planes import (

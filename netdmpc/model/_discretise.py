@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from netdmpc._arrays import Floats
-from netdmpc.model._parts import Subsystem
-from netdmpc.model._problems import Invalid
+from netdmpc._problems import Invalid
+from netdmpc.model._subsystem import Subsystem
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections import Counter
 
 from netdmpc._errors import InputError
 from netdmpc._graph import breadth_first, islands, undirected
-from netdmpc.model._network import Project
+from netdmpc.model._project import Project
 
 # A shard may differ this much from its fair share, if that cuts fewer links.
 IMBALANCE = 0.05

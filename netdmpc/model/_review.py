@@ -6,11 +6,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from netdmpc._graph import islands
+from netdmpc._problems import dotted
 from netdmpc.model._discretise import own_matrix
-from netdmpc.model._network import Project
 from netdmpc.model._partition import reads
-from netdmpc.model._parts import Subsystem
-from netdmpc.model._problems import dotted
+from netdmpc.model._project import Project
+from netdmpc.model._subsystem import Subsystem
 
 LARGE_DISCRETISATION_ERROR = 0.1
 # How far the terms of a state equation may be from cancelling at the target.

@@ -1,25 +1,16 @@
 """What holds at the current step: who is connected, and each target, disturbance and bound."""
 
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc._errors import InputError
-from netdmpc.model._consistency import check_bounds
-from netdmpc.model._network import Project
-from netdmpc.model._parts import Event
-from netdmpc.model._problems import Problems
-from netdmpc.model._reader import read_signals
+from netdmpc._problems import Problems
+from netdmpc.model._bounds import check_bounds
+from netdmpc.model._project import Project
 from netdmpc.model._series import Series
-
-
-def admissible(u: Floats, previous: Floats, limits: Floats) -> Floats:
-    """The nearest input within `limits` (u_min, u_max, du_min, du_max). Bounds win over rates."""
-    paced = np.minimum(np.maximum(u, previous + limits[2]), previous + limits[3])
-    return np.minimum(np.maximum(paced, limits[0]), limits[1])
+from netdmpc.model._subsystem import Event
 
 
 class Scenario:
@@ -72,14 +63,8 @@ class Scenario:
                 applied.append(event)
         return applied, refused
 
-    def set(self, name: str, values: Mapping[str, Any], folder: Path | None = None) -> Event:
+    def set(self, name: str, signals: Mapping[str, Series]) -> Event:
         """Change targets, disturbance or bounds from this step on, or raise and change nothing."""
-        subsystem, problems = self.project.subsystem(name), Problems(folder=folder)
-        signals = read_signals(values, subsystem, self.project.sample_time, problems, (name,))
-        for key in signals.keys() & {"du_min", "du_max"}:
-            if not subsystem.rated:
-                problems.add((name, key), "needs a rate bound in the project to change; du_max = inf will do")
-        problems.check()
         self._set(name, {key: Series(series.rows, self.step) for key, series in signals.items()})
         return Event(self.step, name, "set", signals)
 

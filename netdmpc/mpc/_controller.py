@@ -11,13 +11,15 @@ from numpy.typing import ArrayLike
 
 from netdmpc._arrays import Floats
 from netdmpc._errors import InputError
-from netdmpc.model._addition import addition_of, with_addition
-from netdmpc.model._network import Network, Project
+from netdmpc._settings import ControlSettings
+from netdmpc.model._project import Project
 from netdmpc.model._scenario import Scenario
-from netdmpc.model._schema import ControlSettings
 from netdmpc.mpc._planner import Planner
 from netdmpc.mpc._result import Result
 from netdmpc.mpc._wiring import Wiring
+from netdmpc.project._addition import addition_of, with_addition
+from netdmpc.project._network import Network
+from netdmpc.project._reader import read_change
 from netdmpc.solver._rounds import run_alone
 
 HERE = "here"
@@ -101,7 +103,7 @@ class Controller:
 
     def set(self, subsystem: str, **values: Any) -> None:
         """Change targets, disturbance or bounds: one value, or a row per step from the next on."""
-        self._scenario.set(subsystem, values, Path.cwd())
+        self._scenario.set(subsystem, read_change(self._scenario.project, subsystem, values, Path.cwd()))
 
     def plug(self, subsystem: str, network: Network | None = None) -> None:
         """Connect an absent subsystem, or a new one whose model and links are in `network`."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc.model._discretise import terminal_weight
-from netdmpc.model._parts import Soft
 from netdmpc.model._scenario import Scenario
+from netdmpc.model._subsystem import Soft
 
 
 def _square(rows: Floats, weight: Floats) -> float:

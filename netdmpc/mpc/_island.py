@@ -8,7 +8,8 @@ import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc._status import Status
-from netdmpc.model._scenario import Scenario, admissible
+from netdmpc.model._bounds import admissible
+from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._lowering import Forecast, Lowering
 from netdmpc.mpc._memory import Memory, positions
 from netdmpc.mpc._wiring import Wiring

@@ -10,12 +10,12 @@ import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc._errors import InputError
+from netdmpc._problems import Invalid, dotted
 from netdmpc.model._discretise import terminal_weight
-from netdmpc.model._network import Project
-from netdmpc.model._parts import Coupling, Soft
-from netdmpc.model._problems import Invalid, dotted
+from netdmpc.model._project import Project
 from netdmpc.model._scenario import Scenario
-from netdmpc.mpc._weights import split_weights
+from netdmpc.model._subsystem import Coupling, Soft
+from netdmpc.mpc._dense_weights import split_weights
 from netdmpc.mpc._wiring import Wiring
 from netdmpc.solver._block import Block
 from netdmpc.solver._planes import (

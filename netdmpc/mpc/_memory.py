@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from netdmpc._arrays import Floats, Indices
-from netdmpc.model._network import Project
+from netdmpc.model._project import Project
 from netdmpc.mpc._lowering import stage_count
 
 

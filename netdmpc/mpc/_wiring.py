@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 
-from netdmpc.model._network import Project
-from netdmpc.model._parts import Coupling
+from netdmpc.model._project import Project
+from netdmpc.model._subsystem import Coupling
 
 
 class Wiring:

@@ -38,7 +38,7 @@ class Body(BaseModel):
             raise Malformed(f"not a {cls.__name__}: {error.errors()[0]['loc']}") from None
 
 
-class Outline(Body):
+class Signature(Body):
     """What all processes must agree on."""
 
     settings: dict[str, Any]
@@ -56,7 +56,8 @@ class Member(Body):
 
 class Join(Body):
     member: Member
-    outline: Outline
+    # The name that protocol 1 gives it.
+    outline: Signature
     epoch: Epoch
 
 

@@ -18,7 +18,7 @@ from netdmpc.net._codec import Malformed, Message, decode, encode
 from netdmpc.net._dealer import Dealer
 from netdmpc.net._endpoints import Endpoint
 from netdmpc.net._mesh import Mesh
-from netdmpc.net._messages import BROKER, Beat, Join, Member, Outline, Roster
+from netdmpc.net._messages import BROKER, Beat, Join, Member, Roster, Signature
 from netdmpc.net._sockets import NOBLOCK, Sockets
 
 log = logging.getLogger("netdmpc")
@@ -32,11 +32,11 @@ class Uplink:
         mesh: Mesh,
         broker: Endpoint,
         member: Member,
-        outline: Outline,
+        signature: Signature,
         timeout: float,
         join_timeout: float,
     ) -> None:
-        self._mesh, self._member, self._outline = mesh, member, outline
+        self._mesh, self._member, self._signature = mesh, member, signature
         self._timeout, self._join_timeout = timeout, join_timeout
         self._sockets = sockets
         self._dealer = Dealer(sockets, broker)
@@ -163,5 +163,5 @@ class Uplink:
                 if self._admitted:
                     dealer.send(encode(BROKER, self._mesh.me, "beat", self._beat(now)))
                 else:
-                    join = Join(member=self._member, outline=self._outline, epoch=self._epoch)
+                    join = Join(member=self._member, outline=self._signature, epoch=self._epoch)
                     dealer.send(encode(BROKER, self._mesh.me, "join", join))

@@ -1,1 +1,1 @@
-"""From a run folder to arrays and plots. Private."""
+"""Pictures of a run. Private."""

@@ -3,15 +3,13 @@
 import html
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from netdmpc._arrays import Floats
-from netdmpc.report._assessment import worst
-
-if TYPE_CHECKING:
-    from netdmpc.report._run import Run
+from netdmpc.runs._assessment import worst
+from netdmpc.runs._recording import Recording
 
 Figure = dict[str, Any]
 
@@ -45,7 +43,7 @@ def describe(event: dict[str, Any]) -> str:
     return f"{event['event'].replace('_', ' ')}{': ' * bool(parts)}{'; '.join(parts)}"[:300]
 
 
-def _curve(run: "Run", values: Floats, points: int) -> dict[str, Any]:
+def _curve(run: Recording, values: Floats, points: int) -> dict[str, Any]:
     """The samples at which a signal changes; of a long one, each stretch's extremes."""
     values = np.where(np.isfinite(values), values, np.nan)
     kept = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
@@ -63,7 +61,7 @@ def _curve(run: "Run", values: Floats, points: int) -> dict[str, Any]:
     return {"y": y, "x": [float(f"{time:.9g}") for time in run.time[kept].tolist()]}
 
 
-def _panels(run: "Run", titles: Sequence[str], heights: Sequence[int], mark_sets: bool) -> Figure:
+def _panels(run: Recording, titles: Sequence[str], heights: Sequence[int], mark_sets: bool) -> Figure:
     """Panels stacked on one time axis, with a line through all of them at each event."""
     gap, total = 22, sum(heights) + 22 * (len(heights) - 1)
     half = run.network.sample_time / 2
@@ -109,7 +107,7 @@ def _axis(panel: int) -> str:
     return f"y{panel + 1}" if panel else "y"
 
 
-def signals_figure(run: "Run", names: Sequence[str], points: int = 4000) -> Figure:
+def signals_figure(run: Recording, names: Sequence[str], points: int = 4000) -> Figure:
     """A panel for each signal name. Targets are dotted and bounds dashed."""
     parts = run._project.subsystems
     inputs = list(dict.fromkeys(signal for name in names for signal in parts[name].inputs))[
@@ -149,7 +147,7 @@ def signals_figure(run: "Run", names: Sequence[str], points: int = 4000) -> Figu
     return figure
 
 
-def _status_strip(run: "Run", most: int = 1500) -> dict[str, Any]:
+def _status_strip(run: Recording, most: int = 1500) -> dict[str, Any]:
     """The subsystems with the most trouble, and the worst status in each stretch of time."""
     names = sorted(run.status, key=lambda name: -np.isin(run.status[name], ("", "solved"), invert=True).sum())
     names = [name for name in run.status if name in names[:MOST_STATUS_ROWS]]
@@ -182,7 +180,7 @@ def _status_strip(run: "Run", most: int = 1500) -> dict[str, Any]:
     }
 
 
-def timeline_figure(run: "Run") -> Figure:
+def timeline_figure(run: Recording) -> Figure:
     """Events, statuses, iterations and latency."""
     strip = _status_strip(run)
     heights = [26, max(15 * len(strip["y"]), 30), 110, 110]

@@ -7,9 +7,7 @@ from pathlib import Path
 from string import Template
 
 import numpy as np
-from plotly.offline import get_plotlyjs
 
-from netdmpc.report._assessment import Assessment, anywhere, assess, worst
 from netdmpc.report._figures import (
     BAD,
     GOOD,
@@ -21,8 +19,9 @@ from netdmpc.report._figures import (
     signals_figure,
     timeline_figure,
 )
-from netdmpc.report._graph import graph_figure
-from netdmpc.report._run import Run
+from netdmpc.report._network_figure import graph_figure
+from netdmpc.runs._assessment import Assessment, anywhere, assess, worst
+from netdmpc.runs._recording import Recording
 
 # Points in all signal plots together; long runs of large networks are thinned to it.
 POINT_BUDGET = 2_000_000
@@ -43,7 +42,7 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def _verdict(run: Run, found: Assessment) -> dict[str, str]:
+def _verdict(run: Recording, found: Assessment) -> dict[str, str]:
     steps = len(run.time)
     unsolved, bad, outside = (
         int(anywhere(s).sum()) for s in (found.unsolved, found.bad_input, found.state_outside)
@@ -101,7 +100,9 @@ def _verdict(run: Run, found: Assessment) -> dict[str, str]:
     }
 
 
-def page(run: Run) -> str:
+def page(run: Recording) -> str:
+    from plotly.offline import get_plotlyjs
+
     found, names = assess(run), list(run.x)
     trouble = {name: int((found.unsolved[name] | found.state_outside[name]).sum()) for name in names}
     colours = {

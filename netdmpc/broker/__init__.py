@@ -1,0 +1,1 @@
+"""The process that keeps the roster and the run folder. Private."""

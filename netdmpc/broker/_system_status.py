@@ -1,0 +1,40 @@
+"""The state of a running system, as `netdmpc status --json` prints it."""
+
+from typing import Any
+
+from netdmpc.broker._membership import Membership
+from netdmpc.net._messages import GATEWAY, Record
+from netdmpc.project._writer import plain
+from netdmpc.runs._recorder import Recorder
+
+
+def system_status(
+    recorder: Recorder, members: Membership, last: Record | None, dropped: int
+) -> dict[str, Any]:
+    parts = recorder.project.subsystems
+    host = {name: process for process, seat in members.seats.items() for name in seat.member.subsystems}
+    subsystems = {}
+    for name, part in parts.items():
+        row = last.rows.get(name) if last else None
+        subsystems[name] = {
+            "process": host.get(name),
+            "connected": row is not None if last else part.connected,
+        } | {
+            key: getattr(row, key, None)
+            for key in ("status", "iterations", "exchanges", "residual", "latency_ms")
+        }
+    status: dict[str, Any] = {
+        "state": "running" if GATEWAY in members.seats and last else "waiting",
+        "epoch": recorder.epoch,
+        "step": recorder.recorded,
+        "processes": {
+            process: {"endpoint": seat.member.endpoint, "dropped": seat.beat.dropped if seat.beat else 0}
+            for process, seat in sorted(members.seats.items())
+        },
+        "subsystems": subsystems,
+        "cuts": sorted(members.cuts),
+        "dropped": dropped,
+        "disk_error": recorder.error,
+        "summary": recorder.summary(),
+    }
+    return plain(status, for_json=True)

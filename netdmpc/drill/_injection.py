@@ -1,0 +1,186 @@
+"""What a drill puts between a process and the world, by wrapping methods of the ordinary classes.
+
+The director shares one file with all processes: the current step, then the project and the faults.
+"""
+
+import importlib
+import json
+import mmap
+import os
+import random
+import resource
+import struct
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from netdmpc.drill._script import Fault
+from netdmpc.launch._launcher import CHANNEL
+from netdmpc.net._codec import decode
+from netdmpc.net._dealer import Dealer
+from netdmpc.net._mesh import Mesh
+from netdmpc.net._messages import node_name
+from netdmpc.project import _loading
+
+STEP = struct.Struct("<q")
+# What a child tells the director before it waits for a byte: a step's number, or this.
+AT_THE_GATE = -1
+STALE_MESSAGES = 400
+
+
+def _wrap(owner: Any, name: str) -> Callable[[Callable[..., Any]], None]:
+    """Replace a method by a function that gets the original as its first argument."""
+
+    def replace(wrapper: Callable[..., Any]) -> None:
+        original = getattr(owner, name)
+        setattr(owner, name, wraps(original)(lambda *args, **kwargs: wrapper(original, *args, **kwargs)))
+
+    return replace
+
+
+class Injector:
+    def __init__(self, board: Path, process: str) -> None:
+        with board.open("rb") as file:
+            self._board = mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)
+        orders = json.loads(self._board[STEP.size :])
+        self._faults = [Fault(**fault) for fault in orders["faults"]]
+        self._network, self._me = orders["network"], process
+        self._random = random.Random(f"{orders['seed']} {process}")
+        self._channel = int(os.environ[CHANNEL])
+        self._holding: tuple[int, list[Fault]] = (-2, [])
+
+    def install(self, role: str) -> None:
+        # The project comes from its own file, so that the files beside it are found.
+        @_wrap(_loading, "load_project")
+        def _(load: Any, path: Path) -> Any:
+            return load(path).with_settings("network", **self._network)
+
+        if role == "broker":
+            self._disk()
+        else:
+            self._links()
+        if role == "node":
+            from netdmpc.solver._native import load_kernels
+
+            load_kernels()
+        if role == "plant":
+            self._plant()
+        for module in (
+            "netdmpc.{0}._{0}".format("gateway" if role == "plant" else role),
+            "scipy.linalg",
+            "scipy.sparse",
+        ):
+            importlib.import_module(module)
+        # Loaded and ready: a restart that the director releases now costs no start-up time.
+        self._report(AT_THE_GATE)
+
+    def _report(self, number: int) -> None:
+        try:
+            os.write(self._channel, STEP.pack(number))
+            if os.read(self._channel, 1):
+                return
+        except OSError:
+            pass
+        raise SystemExit(1)
+
+    def _active(self, *kinds: str) -> Iterator[Fault]:
+        step = STEP.unpack_from(self._board)[0]
+        if step != self._holding[0]:
+            self._holding = step, [fault for fault in self._faults if fault.holds_at(step)]
+        return (fault for fault in self._holding[1] if fault.kind in kinds)
+
+    def _severed(self, peer: str) -> bool:
+        for fault in self._active("cut", "partition", "isolate"):
+            inside = sum(end in map(node_name, fault.subsystems) for end in (self._me, peer))
+            nodes = all(end.startswith("node:") for end in (self._me, peer))
+            if inside == 2 if fault.kind == "cut" else inside == 1 and (nodes or fault.kind == "isolate"):
+                return True
+        return False
+
+    def _links(self) -> None:
+        late: list[tuple[float, str, bytes]] = []
+        past: deque[tuple[str, bytes]] = deque(maxlen=STALE_MESSAGES)
+        send = Mesh.publish
+
+        @_wrap(Mesh, "publish")
+        def _(publish: Any, mesh: Mesh, peer: str, frame: bytes) -> None:
+            if self._severed(peer):
+                return
+            past.append((peer, frame))
+            for fault in self._active("lose", "repeat", "stale", "delay"):
+                # Pings are spared, since their timing would use up the seeded draws.
+                if (fault.subsystem and fault.target != self._me) or decode(frame).kind == "ping":
+                    continue
+                if self._random.random() >= fault.rate:
+                    continue
+                if fault.kind == "delay":
+                    late.append((time.monotonic() + fault.seconds, peer, frame))
+                if fault.kind in ("lose", "delay"):
+                    return
+                publish(mesh, *((peer, frame) if fault.kind == "repeat" else self._random.choice(past)))
+            publish(mesh, peer, frame)
+
+        @_wrap(Mesh, "tend")
+        def _(tend: Any, mesh: Mesh, now: float) -> None:
+            for entry in [entry for entry in late if entry[0] <= now]:
+                late.remove(entry)
+                send(mesh, *entry[1:])
+            tend(mesh, now)
+
+        @_wrap(Dealer, "send")
+        def _(send: Any, dealer: Dealer, frame: bytes) -> Any:
+            return self._severed("broker") or send(dealer, frame)
+
+        @_wrap(Dealer, "wait")
+        def _(wait: Any, *arguments: Any) -> Any:
+            frames, connected = wait(*arguments)
+            return [] if self._severed("broker") else frames, connected
+
+    def _plant(self) -> None:
+        from netdmpc.gateway import _plant_side
+        from netdmpc.gateway._gateway import Gateway
+
+        @_wrap(Gateway, "step")
+        def _(step: Any, gateway: Gateway) -> None:
+            self._report(gateway.side.step)
+            step(gateway)
+
+        @_wrap(_plant_side, "build_plant")
+        def _(build: Any, project: Any) -> Any:
+            plant = build(project)
+
+            @_wrap(plant, "measure")
+            def _(measure: Any) -> Any:
+                measured = dict(measure())
+                for fault in self._active("nan_measurement", "missing_measurement"):
+                    x = measured.pop(fault.subsystem, None)
+                    if fault.kind == "nan_measurement" and x is not None:
+                        measured[fault.subsystem] = np.concatenate([[np.nan], np.ravel(x)[1:]])
+                return measured
+
+            return plant
+
+    def _disk(self) -> None:
+        from netdmpc.runs._format import TRAJECTORY
+        from netdmpc.runs._recorder import Recorder
+
+        room: list[int] = []
+
+        # A limit on file sizes makes the kernel refuse writes as a full disk does, in mid-line too.
+        @_wrap(Recorder, "flush")
+        def _(flush: Any, recorder: Recorder) -> None:
+            limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+            if any(self._active("disk_full")):
+                room[:] = room or [(recorder.folder / TRAJECTORY).stat().st_size + 30]
+                resource.setrlimit(resource.RLIMIT_FSIZE, (room[0], limits[1]))
+            else:
+                room.clear()
+            try:
+                flush(recorder)
+            finally:
+                resource.setrlimit(resource.RLIMIT_FSIZE, limits)

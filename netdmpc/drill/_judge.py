@@ -1,0 +1,143 @@
+"""Whether a drill's run met its expectations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from netdmpc._arrays import Floats
+from netdmpc.drill._script import Fault, Script
+from netdmpc.launch._simulate import simulate
+from netdmpc.mpc._controller import Controller
+from netdmpc.project._network import Network
+from netdmpc.report._run import Run
+from netdmpc.runs._assessment import Steps, anywhere, assess
+
+# A recovery counts once it has lasted this many steps, or until the next fault.
+LASTING = 3
+NOTICES = {"kill": "lost", "freeze": "lost", "isolate": "lost", "cut": "link_cut", "partition": "link_cut"}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    expectation: str
+    passed: bool
+    measured: str
+
+
+def judge(script: Script, run: Run, rivals_refused: Sequence[bool]) -> list[Verdict]:
+    table, expect, found = script.table, script.table.expect, assess(run)
+    unrecorded = table.steps - int(anywhere(found.present).sum())
+    bad = int(anywhere(found.bad_input).sum()) + unrecorded
+    verdicts = [Verdict("a finite input within its bounds at every step", not bad, f"{bad} steps without")]
+    if rivals_refused:
+        verdicts.append(
+            Verdict(
+                "a second claim is refused",
+                all(rivals_refused),
+                f"{sum(rivals_refused)} of {len(rivals_refused)}",
+            )
+        )
+    if unrecorded:
+        return verdicts
+    if expect.states_within_bounds:
+        outside = int(anywhere(found.state_outside).sum())
+        verdicts.append(Verdict("states within their bounds", not outside, f"{outside} steps outside"))
+    if expect.unsolved_steps is not None:
+        unsolved = int(anywhere(found.unsolved).sum())
+        verdicts.append(
+            Verdict(
+                f"at most {expect.unsolved_steps} steps not solved",
+                unsolved <= expect.unsolved_steps,
+                str(unsolved),
+            )
+        )
+    if expect.solving_within is not None:
+        spans = [(_noticed(fault, run), fault.until or table.steps) for fault in table.faults]
+        what = "live nodes solving within {} steps of a fault being noticed"
+        verdicts.append(_recovery(what, expect.solving_within, _solving(run, table.faults), spans))
+    if expect.optimal_within is not None:
+        repairs = [fault.until for fault in table.faults if fault.until is not None]
+        repairs += [event["step"] for event in run.events if event["event"] in ("plug", "unplug")]
+        quiet = [
+            step
+            for step in repairs or [0]
+            if not any(fault.holds_at(step) and fault.until for fault in table.faults)
+        ]
+        spans = [
+            (step, min((f.step for f in table.faults if f.step > step), default=table.steps))
+            for step in quiet
+        ]
+        what = "the central optimum within {} steps of a repair or plug"
+        verdicts.append(_recovery(what, expect.optimal_within, _optimal(script, run), spans))
+    if expect.cost_within is not None or expect.trajectory_within is not None:
+        clean = simulate(Network(script.project), table.steps)
+        if expect.cost_within is not None:
+            ours, theirs = float(found.cost.sum()), float(assess(clean).cost.sum())
+            excess = (ours - theirs) / max(theirs, 1e-300)
+            what = f"cost at most {100 * expect.cost_within:g} % above the fault-free run"
+            verdicts.append(Verdict(what, excess <= expect.cost_within, f"{100 * excess:+.2f} %"))
+        if expect.trajectory_within is not None:
+            gap = max(
+                _gap(mine[name], theirs[name])
+                for mine, theirs in ((run.x, clean.x), (run.u, clean.u))
+                for name in mine
+            )
+            what = f"the fault-free trajectory to {expect.trajectory_within:g}"
+            verdicts.append(Verdict(what, gap <= expect.trajectory_within, f"{gap:.1e}"))
+    return verdicts
+
+
+def _gap(ours: Floats, theirs: Floats) -> float:
+    return float(np.nan_to_num(np.abs(ours - theirs), nan=0.0).max(initial=0.0))
+
+
+def _recovery(expectation: str, limit: int, good: Steps, spans: Sequence[tuple[int, int]]) -> Verdict:
+    """The longest time from the start of a span until things stay good, or until the span ends."""
+    longest, never = 0, False
+    for start, end in spans:
+        steps = next((k - start for k in range(start, end) if good[k : min(k + LASTING, end)].all()), None)
+        never |= steps is None and (end == len(good) or end - start > limit)
+        longest = max(longest, end - start if steps is None else steps)
+    return Verdict(
+        expectation.format(limit),
+        not never and longest <= limit,
+        "never" if never else f"{longest} step{'s' * (longest != 1)}",
+    )
+
+
+def _noticed(fault: Fault, run: Run) -> int:
+    """The step at which the broker saw it. What the broker need not see, or missed, counts from its start."""
+    notice = None if fault.process else NOTICES.get(fault.kind)
+    return next(
+        (int(e["step"]) for e in run.events if e["event"] == notice and fault.holds_at(e["step"])), fault.step
+    )
+
+
+def _solving(run: Run, faults: Sequence[Fault]) -> Steps:
+    fine = {name: np.isin(status, ("solved", "estimated", "")) for name, status in run.status.items()}
+    for fault in faults:
+        down = (
+            fault.subsystems
+            if fault.kind == "isolate"
+            else [fault.subsystem] * (fault.kind in ("kill", "freeze"))
+        )
+        for name in filter(None, down):
+            fine[name][fault.step : fault.until] = True
+    return ~anywhere({name: ~steps for name, steps in fine.items()})
+
+
+def _optimal(script: Script, run: Run) -> Steps:
+    """Whether the applied inputs are those of one process that solves the whole network, very exactly."""
+    tolerance = script.project.solver.tolerance
+    central = Controller(Network(script.project), tolerance=max(tolerance / 100, 1e-12))
+    good = np.zeros(len(run.time), bool)
+    for step in range(len(good)):
+        names = central.connected
+        before = {name: run.u[name][step - 1] for name in names if step and run.status[name][step - 1]}
+        result = central.step({name: run.x[name][step] for name in names}, before)
+        error = sum(((run.u[name][step] - result.u[name]) ** 2).sum() for name in names)
+        size = sum((plan**2).sum() for plan in result.inputs.values())
+        solved = all(run.status[name][step] == "solved" for name in names)
+        good[step] = solved and np.sqrt(error) <= 10 * tolerance * np.sqrt(size) + 1e-9
+    return good

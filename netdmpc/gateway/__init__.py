@@ -1,0 +1,1 @@
+"""The process that holds the plant and the clock. Private."""

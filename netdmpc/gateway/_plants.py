@@ -1,0 +1,86 @@
+"""The plant that a project's `[plant]` table asks for."""
+
+import importlib
+import importlib.util
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from netdmpc._errors import InputError
+from netdmpc.model._project import Project
+from plant_sim import LinearPart, LinearPlant, Noise, OdePlant, OpcUaPlant, Plant, QuadrupleTank
+
+
+def build_plant(project: Project) -> Plant:
+    settings, parts = project.plant, project.subsystems
+    x0 = {name: part.x0 for name, part in parts.items()}
+    simulated: dict[str, Any] = {
+        "noise": Noise(settings.process_noise, settings.measurement_noise, settings.seed),
+        "delay": {name: part.u_prev for name, part in parts.items()} if settings.delay else None,
+    }
+    if settings.type == "linear":
+        linear = {name: linear_part(project, name) for name in parts}
+        return LinearPlant(
+            linear, x0, project.sample_time, continuous=project.time == "continuous", **simulated
+        )
+    if settings.type == "quadruple_tank":
+        return QuadrupleTank(x0, project.sample_time, **simulated)
+    try:
+        if settings.type == "opcua":
+            states, inputs = (
+                {name: getattr(ids, k) for name, ids in settings.signals.items()}
+                for k in ("states", "inputs")
+            )
+            timeout = min(
+                max(project.sample_time / project.network.speed / 4, 0.1), project.network.timeout / 2
+            )
+            return OpcUaPlant(
+                settings.endpoint or "", states, inputs, timeout=timeout, security=settings.security
+            )
+        code = _load(settings.source or "", project.folder or Path())
+        if settings.type == "ode":
+            derivative = partial(code, **settings.options)
+            signals = (
+                {name: part.u_prev for name, part in parts.items()},
+                {name: part.signals["disturbance"].at(0) for name, part in parts.items()},
+            )
+            slopes = derivative(0.0, x0, *signals)
+            for name, x in x0.items():
+                if name not in slopes or np.size(slopes[name]) != len(x):
+                    raise ValueError(f"it must return {len(x)} derivatives for {name!r}")
+            return OdePlant(derivative, x0, project.sample_time, **simulated)
+        plant: Plant = code(**settings.options)
+        if not (hasattr(plant, "measure") and hasattr(plant, "apply")):
+            raise TypeError("a plant needs the methods measure and apply")
+    except Exception as error:  # The user's code can fail in any way.
+        key = "signals" if settings.type == "opcua" else "source"
+        raise InputError(
+            f"{project.source}: plant.{key}: {type(error).__name__}: {error}".removeprefix(": ")
+        ) from error
+    return plant
+
+
+def linear_part(project: Project, name: str) -> LinearPart:
+    part = project.subsystems[name]
+    a, b, e = (
+        {name: getattr(part, key)} | {j: getattr(link, key) for j, link in part.links.items()}
+        for key in "ABE"
+    )
+    a_self = {other: link.A_self for other, link in part.links.items() if link.A_self is not None}
+    return LinearPart(a, b, e, a_self, part.x_op, part.u_op)
+
+
+def _load(source: str, folder: Path) -> Any:
+    where, _, attribute = source.rpartition(":")
+    if not where:
+        raise ValueError(f'{source!r} is neither "file.py:name" nor "package.module:name"')
+    if not where.endswith(".py"):
+        return getattr(importlib.import_module(where), attribute)
+    spec = importlib.util.spec_from_file_location(f"netdmpc_plant_{Path(where).stem}", folder / where)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return getattr(module, attribute)

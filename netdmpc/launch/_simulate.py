@@ -1,0 +1,110 @@
+"""The closed loop in one process."""
+
+import os
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import closing, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from netdmpc._errors import InputError, RunError
+from netdmpc.gateway._clock import StepClock
+from netdmpc.gateway._plant_side import PlantSide
+from netdmpc.model._project import Project
+from netdmpc.mpc._controller import HERE, configured
+from netdmpc.mpc._island import Island, Report
+from netdmpc.mpc._wiring import Wiring
+from netdmpc.node._agent import Agent
+from netdmpc.process._lifecycle import Stop
+from netdmpc.project._network import Network
+from netdmpc.report._run import Run, load_run
+from netdmpc.runs._recorder import Recorder
+from netdmpc.solver._rounds import run_alone
+
+if TYPE_CHECKING:
+    from plant_sim import Plant
+
+
+def simulate(
+    network: Network,
+    steps: int,
+    *,
+    plant: "Plant | None" = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    **settings: Any,
+) -> Run:
+    """Run the closed loop in this process, against the project's plant or the one given.
+
+    Further keyword arguments are those of `Controller`. With `out`, the run folder is kept there.
+    """
+    project = configured(network, settings)
+    if steps < 1:
+        raise InputError(f"steps must be at least 1, not {steps}")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch if out is None else out)
+        run_in_process(project, steps, folder, overwrite, Stop(), plant=plant)
+        return load_run(folder)
+
+
+def _solve(island: Island, deadline: float, stop: Stop) -> Report:
+    work = island.step({})
+    try:
+        next(work)
+        while time.monotonic() < deadline and not stop:
+            work.send({})
+    except StopIteration as done:
+        report: Report = done.value
+        return report
+    work.close()
+    return island.abandon()
+
+
+def _wire(agent: Agent, side: PlantSide) -> tuple[list[str], Wiring]:
+    scenario = side.scenario
+    wiring = Wiring(scenario.project, scenario.absent, dict.fromkeys(scenario.present, HERE))
+    for work in agent.rewire(wiring):
+        run_alone(work)
+    return scenario.present, wiring
+
+
+def run_in_process(
+    project: Project,
+    steps: int,
+    folder: Path,
+    overwrite: bool,
+    stop: Stop,
+    *,
+    realtime: bool = False,
+    plant: "Plant | None" = None,
+    progress: Callable[[int], None] = lambda done: None,
+) -> None:
+    side, agent, clock = PlantSide(project, plant), Agent(project, HERE), StepClock(project, realtime)
+
+    # A plant that the caller gave is the caller's to close.
+    with closing(side) if plant is None else nullcontext():
+        recorder, state = Recorder(folder, project, overwrite), "interrupted"
+        try:
+            present, wiring = _wire(agent, side)
+            while side.step < steps and not stop:
+                clock.begin()
+                side.begin()
+                began = time.monotonic()
+                if present != side.scenario.present:
+                    present, wiring = _wire(agent, side)
+                agent.begin(side.measurement(0, 0, present, wiring))
+                deadline = time.monotonic() + clock.budget()
+                reply = agent.reply(0, [_solve(island, deadline, stop) for island in agent.planner.islands])
+                if stop:
+                    break
+                recorder.add(side.finish([(reply, 1000 * (time.monotonic() - began))], clock.deadline_ms))
+                recorder.flush_if_due(time.monotonic())
+                progress(side.step)
+                while side.step < steps and not stop and (rest := clock.rest()):
+                    time.sleep(min(rest, 0.1))
+            state = "interrupted" if side.step < steps else "finished"
+        finally:
+            recorder.close(state)
+    if recorder.error:
+        raise RunError(f"{folder}: the run folder is incomplete: {recorder.error}")

@@ -1,0 +1,1 @@
+"""The process that controls one subsystem, or a shard of them. Private."""

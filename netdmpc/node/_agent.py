@@ -1,0 +1,103 @@
+"""A controller's side of a step: from a measurement to a reply, with no sockets."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from netdmpc.model._project import Project
+from netdmpc.model._scenario import Scenario
+from netdmpc.model._series import Series
+from netdmpc.mpc._island import Report
+from netdmpc.mpc._lowering import Forecast, stage_count
+from netdmpc.mpc._planner import Planner
+from netdmpc.mpc._result import status_of
+from netdmpc.mpc._wiring import Wiring
+from netdmpc.net._codec import Malformed, pack
+from netdmpc.net._messages import Measurement, Plan, Reply
+from netdmpc.solver._rounds import Rounds
+
+
+class Agent:
+    def __init__(self, project: Project, process: str) -> None:
+        self.scenario = Scenario(project)
+        self.planner = Planner(self.scenario, process)
+        self._overrides: dict[str, bytes] = {}
+        self._estimated: list[str] = []
+        self._announced = True
+
+    def rewire(self, wiring: Wiring) -> list[Rounds[None]]:
+        self._announced = False
+        return self.planner.rewire(wiring)
+
+    def begin(self, measurement: Measurement) -> dict[str, Forecast]:
+        """Take in a step's data. Returns what is expected of the subsystems outside the solve."""
+        scenario, memory = self.scenario, self.planner.memory
+        assert measurement.step is not None
+        if memory is None:
+            return {}
+        self._check(measurement, memory.names)
+        scenario.step = measurement.step
+        for name in measurement.overrides.keys() | self._overrides.keys():
+            given = measurement.overrides.get(name, {})
+            if self._overrides.get(name) != (packed := pack(given)):
+                self._overrides[name] = packed
+                scenario.override(name, {key: Series(rows, start) for key, (start, rows) in given.items()})
+        x, u_prev = (
+            np.concatenate([measurement.subsystems[name][k] for name in memory.names]) for k in (0, 1)
+        )
+        self._estimated = self.planner.begin(x, u_prev)
+        return {name: Forecast(*arrays) for name, arrays in measurement.outside.items()}
+
+    def reply(self, turn: int, reports: Sequence[Report]) -> Reply:
+        memory, plans = self.planner.memory, {}
+        if memory is not None and reports:
+            inputs, states = self.planner.plan()
+            for report in reports:
+                outcome = report.outcome
+                for name in report.names:
+                    plans[name] = Plan(
+                        status=status_of(outcome.status, name in self._estimated),
+                        iterations=outcome.iterations,
+                        exchanges=outcome.exchanges,
+                        residual=outcome.residual,
+                        inputs=inputs[:, memory.u_span[name]],
+                        states=states[:, memory.x_span[name]],
+                    )
+        recomputed: list[str] = []
+        if reports and not self._announced and all(island.ready for island in self.planner.islands):
+            recomputed, self._announced = self.planner.recomputed, True
+        messages = [report.message for report in reports if report.message]
+        return Reply(turn=turn, plans=plans, messages=messages, recomputed=recomputed)
+
+    def _check(self, measurement: Measurement, own: Sequence[str]) -> None:
+        parts, stages = self.scenario.project.subsystems, stage_count(self.scenario.project)
+        fits = measurement.subsystems.keys() == set(own) and measurement.overrides.keys() <= set(own)
+        fits = fits and measurement.outside.keys() <= parts.keys()
+        for name, (x, u) in measurement.subsystems.items() if fits else ():
+            fits &= (
+                x.shape == parts[name].x0.shape
+                and u.shape == parts[name].u_op.shape
+                and bool(np.isfinite(u).all())
+            )
+        for name, signals in measurement.overrides.items() if fits else ():
+            fits &= _series_fit(signals, parts[name].signals)
+        for name, arrays in measurement.outside.items() if fits else ():
+            part = parts[name]
+            shapes = [
+                (stages + 1, len(part.states)),
+                (stages, len(part.inputs)),
+                (stages, len(part.disturbances)),
+            ]
+            fits &= [array.shape for array in arrays] == shapes
+        if not fits:
+            raise Malformed("a measurement that does not fit the project")
+
+
+def _series_fit(given: Mapping[str, tuple[int, np.ndarray]], known: Mapping[str, Series]) -> bool:
+    return all(
+        key in known
+        and rows.shape[1:] == known[key].rows.shape[1:]
+        and len(rows) > 0
+        and not np.isnan(rows).any()
+        for key, (_, rows) in given.items()
+    )

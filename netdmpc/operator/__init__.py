@@ -1,0 +1,1 @@
+"""The process that sends commands to a running system. Private."""

@@ -1,0 +1,1 @@
+"""What the node, the gateway and the broker share. Private."""

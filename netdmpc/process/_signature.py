@@ -1,0 +1,54 @@
+"""Checking that two processes describe the same network."""
+
+import zlib
+
+from netdmpc._problems import dotted
+from netdmpc.model._project import Project
+from netdmpc.net._messages import Signature
+
+
+def signature_of(project: Project) -> Signature:
+    settings = {
+        "sample_time": project.sample_time,
+        "horizon": project.horizon,
+        "time": project.time,
+        "network.route": project.network.route,
+        "network.timeout": project.network.timeout,
+        "control.delay_compensation": project.control.delay_compensation,
+    } | {f"solver.{key}": value for key, value in project.solver.model_dump().items()}
+    sizes, links = {}, {}
+    for name, part in project.subsystems.items():
+        point = zlib.crc32(
+            repr([value + 0.0 for value in (*part.x_op.tolist(), *part.u_op.tolist())]).encode()
+        )
+        sizes[name] = len(part.states), len(part.inputs), len(part.disturbances), point
+        links[dotted(("subsystems", name, "from"))] = [name, *sorted(part.links)]
+    links |= {dotted((rows.table, rows.name)): rows.members for rows in project.couplings}
+    return Signature(settings=settings, sizes=sizes, links=links)
+
+
+def mismatch(theirs: Signature, ours: Signature, added: set[str]) -> str | None:
+    """The first difference. They may know further subsystems, and not yet those `added` while running."""
+    for key, value in ours.settings.items():
+        if theirs.settings.get(key) != value:
+            return f"{key} is {theirs.settings.get(key)!r} in its project and {value!r} in the broker's"
+    for name, sizes in ours.sizes.items():
+        other = theirs.sizes.get(name)
+        if other is None and name not in added:
+            return f"its project lacks the subsystem {name!r}"
+        if other is not None and other[:3] != sizes[:3]:
+            return (
+                f"the link sizes differ: {name!r} has {other[:3]} states, "
+                "inputs and disturbances in its project "
+                f"and {sizes[:3]} in the broker's"
+            )
+        if other is not None and other != sizes:
+            return f"x_op or u_op of {name!r} differs from the broker's"
+    shared = ours.sizes.keys() & theirs.sizes.keys()
+    for key in sorted(ours.links.keys() | theirs.links.keys()):
+        named = [signature.links.get(key, []) for signature in (theirs, ours)]
+        if not all(named) and not shared.issuperset(named[0] + named[1]):
+            continue
+        if shared.intersection(named[0]) != shared.intersection(named[1]):
+            return f"{key} names {named[0]} in its project and {named[1]} in the broker's"
+    return None

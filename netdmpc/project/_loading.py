@@ -1,0 +1,84 @@
+"""From a file or its tables to a checked project."""
+
+import os
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from netdmpc._problems import Problems
+from netdmpc.model._bounds import check_bounds
+from netdmpc.model._discretise import terminal_weight
+from netdmpc.model._project import Project
+from netdmpc.project._consistency import check_events, check_hosts, read_plant
+from netdmpc.project._reader import Reader
+from netdmpc.project._schema import FORMAT, ProjectTable, validate
+from netdmpc.project._text import read_document
+from netdmpc.project._writer import project_table
+
+
+def read_project(data: Mapping[str, Any], source: str = "", folder: Path | None = None) -> Project:
+    problems = Problems(source, folder)
+    if not isinstance(data, Mapping):
+        problems.add((), f"a project must be a table of keys, not {type(data).__name__}")
+    elif isinstance(version := data.get("format"), int) and version > FORMAT:
+        problems.add(("format",), f"is {version}, and this netdmpc reads up to {FORMAT}; upgrade it")
+    problems.check()
+    table = validate(ProjectTable, data, problems)
+    if table is None:
+        problems.check()
+    assert table is not None
+    reader = Reader(table, problems)
+    subsystems, plant = reader.subsystems, table.plant
+    for name, subsystem in subsystems.items():
+        check_bounds(subsystem, subsystem.signals, 0, problems, ("subsystems", name))
+    if len(subsystems) == len(table.subsystems):
+        plant = read_plant(plant, subsystems, problems)
+        check_hosts(table.hosts, subsystems, problems)
+    if not problems.lines:
+        check_events(subsystems, reader.events, problems)
+    project = Project(
+        float(table.sample_time),
+        table.horizon,
+        table.time,
+        subsystems,
+        sorted(reader.couplings, key=lambda coupling: (coupling.table, coupling.name)),
+        sorted(reader.events, key=lambda event: event.step),
+        table.solver,
+        table.control,
+        plant,
+        table.network,
+        table.hosts,
+        source,
+        folder,
+    )
+    if not problems.lines:
+        _check_dynamics(project, problems)
+    problems.check()
+    return project
+
+
+def _check_dynamics(project: Project, problems: Problems) -> None:
+    present = {name for name, subsystem in project.subsystems.items() if subsystem.connected}
+    for name, subsystem in project.subsystems.items():
+        with problems.at("subsystems", name, "A"):
+            model = project.discrete(name, present)
+            with problems.at("subsystems", name, "Qf"):
+                terminal_weight(subsystem, model)
+
+
+def read_file(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """A TOML or JSON document, or an `InputError` that names it."""
+    problems, document = Problems(os.fspath(path)), {}
+    with problems.at():
+        document = read_document(Path(path))
+    problems.check()
+    return document
+
+
+def load_project(path: str | os.PathLike[str]) -> Project:
+    return read_project(read_file(path), os.fspath(path), Path(path).absolute().parent)
+
+
+def keeping(project: Project, own: Collection[str]) -> Project:
+    """The same network with only these subsystems' models."""
+    return read_project(project_table(project, own), project.source, project.folder)

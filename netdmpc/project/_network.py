@@ -1,0 +1,60 @@
+"""A project as users hold it."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from netdmpc.model._project import Project
+from netdmpc.project import _writer
+from netdmpc.project._loading import load_project, read_project
+
+
+class Network:
+    """A network of subsystems with their weights, bounds and settings. It never changes."""
+
+    def __init__(self, _project: Project) -> None:
+        self._project = _project
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Network":
+        """From the tables of a project file. Matrices may be lists, arrays or file names."""
+        return cls(read_project(data, folder=Path.cwd()))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The project as plain lists and numbers, which `from_dict` takes back."""
+        data: dict[str, Any] = _writer.plain(_writer.project_table(self._project))
+        return data
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a project file: JSON if the name ends in .json, else TOML."""
+        _writer.write_document(Path(path), _writer.project_table(self._project))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The subsystems, connected or not."""
+        return tuple(self._project.subsystems)
+
+    @property
+    def x0(self) -> dict[str, Any]:
+        """The starting state of each subsystem."""
+        return {name: subsystem.x0.copy() for name, subsystem in self._project.subsystems.items()}
+
+    @property
+    def sample_time(self) -> float:
+        return self._project.sample_time
+
+    @property
+    def horizon(self) -> int:
+        return self._project.horizon
+
+    def __repr__(self) -> str:
+        return (
+            f"<Network of {len(self.names)} subsystems, horizon {self.horizon}, "
+            f"sample time {self.sample_time:g} s>"
+        )
+
+
+def load(path: str | os.PathLike[str]) -> Network:
+    """Read a TOML or JSON project file. An `InputError` lists all that is wrong with it."""
+    return Network(load_project(path))

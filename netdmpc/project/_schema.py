@@ -1,0 +1,172 @@
+"""The keys of a project file. Numbers and their shapes are checked where they are read."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal, TypeVar, get_args
+
+from pydantic import BaseModel, BeforeValidator, Field, ValidationError
+
+from netdmpc._errors import suggestion
+from netdmpc._problems import Problems
+from netdmpc._settings import ControlSettings, HostTable, NetworkSettings, PlantSettings, SolverSettings
+from netdmpc._tables import Name, Names, Numbers, Seconds, Signal, Table, Whole, listed, optional
+from netdmpc.project._limits import MAX_HORIZON, MAX_SUBSYSTEMS
+
+FORMAT = 1
+T = TypeVar("T", bound=BaseModel)
+
+
+class SoftTable(Table):
+    """A violation v costs linear·v + ½·quadratic·v²."""
+
+    linear: Numbers = 0
+    quadratic: Numbers = 0
+
+
+class LinkTable(Table):
+    """How another subsystem acts on this one."""
+
+    A: Numbers = optional("Effect of its state.")
+    B: Numbers = optional("Effect of its input.")
+    E: Numbers = optional("Effect of its known disturbance.")
+    A_self: Numbers = optional("Added to this subsystem's own A while the link exists.")
+
+
+class SignalTable(Table):
+    """What may change while running: one value, or a row for each step."""
+
+    x_ref: Signal = optional("State target.")
+    u_ref: Signal = optional("Input target.")
+    disturbance: Signal = optional("Known disturbance.")
+    x_min: Signal = optional("Lower bound on x(1)…x(N).")
+    x_max: Signal = optional("Upper bound on x(1)…x(N).")
+    xf_min: Signal = optional("Hard lower bound on x(N).")
+    xf_max: Signal = optional("Hard upper bound on x(N).")
+    u_min: Signal = optional("Lower bound on the input.")
+    u_max: Signal = optional("Upper bound on the input.")
+    du_min: Signal = optional("Lower bound on the input's change per step.")
+    du_max: Signal = optional("Upper bound on the input's change per step.")
+
+
+class SubsystemTable(SignalTable):
+    """One part of the plant, with its own controller."""
+
+    A: Numbers = optional("State matrix.")
+    B: Numbers = optional("Input matrix.")
+    E: Numbers = optional("Known-disturbance matrix.")
+    system: Any = optional("From Python only: a state-space object in place of A and B.")
+    states: Names | None = None
+    inputs: Names | None = None
+    disturbances: Names | None = None
+    x_op: Numbers = optional("State at the operating point.")
+    u_op: Numbers = optional("Input at the operating point.")
+    Q: Numbers = optional("State weight.")
+    R: Numbers = optional("Input weight.")
+    Qf: Numbers = optional('Terminal weight, or "riccati".')
+    R_du: Numbers = optional("Weight on the input's change per step.")
+    x_soft: SoftTable | None = None
+    x0: Numbers = optional("State at the start.")
+    u_prev: Numbers = optional("Input before the start.")
+    u_safe: Numbers = optional("Input applied when no plan is left.")
+    connected: bool = True
+    remote: bool = Field(False, description="The model is on another host; only sizes and links are here.")
+    links: dict[Name, LinkTable] = Field({}, alias="from")
+
+
+class RowsTable(Table):
+    x: dict[Name, Numbers] = {}
+    u: dict[Name, Numbers] = {}
+
+
+class ConstraintTable(RowsTable):
+    """Bounds on rows s = Σ x[j]·x_j + Σ u[j]·u_j."""
+
+    min: Numbers = None
+    max: Numbers = None
+    soft: SoftTable | None = None
+
+
+class CostTable(RowsTable):
+    """Adds l1·‖s − target‖₁ at each stage."""
+
+    l1: Numbers
+    target: Numbers = 0
+
+
+class EventTable(Table):
+    """A change that takes effect before the measurement of `step`."""
+
+    step: Annotated[Whole, Field(ge=0, le=10**15)]
+    subsystem: Name
+    set: SignalTable | None = None
+    action: Literal["plug", "unplug"] | None = None
+
+
+class ProjectTable(Table):
+    """A netdmpc project."""
+
+    schema_: str | None = Field(None, alias="$schema")
+    format: Annotated[Whole, Field(ge=1)] = FORMAT
+    sample_time: Seconds
+    horizon: Annotated[Whole, Field(ge=1, le=MAX_HORIZON)]
+    time: Literal["continuous", "discrete"]
+    subsystems: Annotated[dict[Name, SubsystemTable], Field(min_length=1, max_length=MAX_SUBSYSTEMS)]
+    constraints: dict[Name, ConstraintTable] = {}
+    costs: dict[Name, CostTable] = {}
+    events: Annotated[list[EventTable], BeforeValidator(listed)] = []
+    solver: SolverSettings = SolverSettings.model_construct()
+    control: ControlSettings = ControlSettings.model_construct()
+    plant: PlantSettings = PlantSettings.model_construct()
+    network: NetworkSettings = NetworkSettings.model_construct()
+    hosts: dict[Name, HostTable] = {}
+
+
+def validate(table: type[T], data: Mapping[str, Any], problems: Problems) -> T | None:
+    """Note every wrong key in `problems`. Returns what is left without them, if that is valid."""
+    for last_try in (False, True):
+        try:
+            return table.model_validate(dict(data))
+        except ValidationError as error:
+            if last_try:
+                break
+            for problem in error.errors():
+                key = tuple(part for part in problem["loc"] if part != "[key]")
+                cause = (
+                    problem["msg"].replace("Input should", "must").replace("a valid dictionary", "a table")
+                )
+                cause = cause.partition(" or instance of")[0]
+                if problem["type"] == "extra_forbidden":
+                    cause = f"unknown key{suggestion(str(key[-1]), _keys_at(table, key[:-1]))}"
+                elif problem["type"] == "missing":
+                    cause = "is required"
+                elif isinstance(problem["input"], str | int | float):
+                    cause += f", not {repr(problem['input'])[:40]}"
+                problems.add(key, cause)
+                data = _without(data, key)
+    return None
+
+
+def _without(data: Any, key: tuple[str | int, ...]) -> Any:
+    if isinstance(data, Mapping) and key and key[0] in data:
+        rest = {name: value for name, value in data.items() if name != key[0]}
+        leaf = len(key) == 1 or not isinstance(data[key[0]], Mapping)
+        return rest if leaf else {**data, key[0]: _without(data[key[0]], key[1:])}
+    return data
+
+
+def _tables_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _tables_in(argument)
+
+
+def _keys_at(table: type[BaseModel], key: tuple[str | int, ...]) -> list[str]:
+    parts = list(key)
+    while True:
+        fields = {field.alias or name: field for name, field in table.model_fields.items()}
+        if not parts:
+            return list(fields)
+        annotation = fields[str(parts.pop(0))].annotation
+        table = next(_tables_in(annotation))
+        if getattr(annotation, "__origin__", None) in (dict, list):
+            parts.pop(0)
