@@ -16,7 +16,6 @@ from benchmarks.harness import figure, print_table
 from benchmarks.solvers import Ours, States
 from benchmarks.stacked import Stacked
 from netdmpc import examples
-from netdmpc.solver._planes import Y
 
 ERROR, ROUGH_ERROR = 1e-4, 1e-2
 # Name -> settings, and the paper's mean iterations at 500 subsystems.
@@ -37,24 +36,26 @@ class Stepped:
     def __init__(self, network: netdmpc.Network, **settings) -> None:
         self._controller = netdmpc.Controller(network, tolerance=1e-6, max_iterations=10**8, **settings)
         (self._island,) = self._controller._planner.islands
-        layout, self._parallel = self._island.shard.layout, settings.get("algorithm") == "parallel"
-        slots = np.arange(layout.primal.shape[1])
+        workspace, self._parallel = self._island.shard.workspace, settings.get("algorithm") == "parallel"
+        slots = np.arange(len(workspace.primal.y))
         self._plan = np.concatenate(
-            [layout.variables.view(slots, name)[:, 1:].T.ravel() for name in network.names]
+            [workspace.variables.view(slots, name)[:, 1:].T.ravel() for name in network.names]
         )
 
     def iterates(self, states: States) -> Iterates:
         planner, shard = self._controller._planner, self._island.shard
         planner.cool()
         planner.begin(np.concatenate(list(states.values())), planner.memory.u_prev)
-        each = shard.post.topology.exchanges_per_iteration
+        each = shard.communicator.topology.exchanges_per_iteration
         # Without peers, a solve pauses before each iteration, and ends after the last.
         for k, _ in enumerate(chain(self._island.step({}), [None])):
             if k:
                 rounds = (
-                    (2 * k, 2 * k) if self._parallel else (each * k + 6 * int(shard.ledger["reweights"]), 0)
+                    (2 * k, 2 * k)
+                    if self._parallel
+                    else (each * k + 6 * int(shard.workspace.state["reweights"]), 0)
                 )
-                yield shard.layout.primal[Y, self._plan], k, *rounds
+                yield shard.workspace.primal.y[self._plan], k, *rounds
 
 
 def follow(

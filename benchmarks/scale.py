@@ -17,6 +17,7 @@ import psutil
 import netdmpc
 from benchmarks.harness import COMMAND, apart, print_table
 from netdmpc import examples
+from netdmpc.native._program import fuse
 
 PLOT = Path(__file__).parents[1] / "docs" / "scaling.svg"
 Series = dict[str, list[tuple[int, float, float]]]
@@ -147,19 +148,19 @@ def roofline(size: int) -> None:
         controller = netdmpc.Controller(network)
         controller.step(network.x0)
         shard = controller._planner.islands[0].shard
-        factors = shard.metric.factors.values()
+        factors = shard.method.metric.factors.values()
         entries = sum(
             np.count_nonzero(link) for block in shard.blocks.values() for link in block.links.values()
         )
         work = {
             "patch solves (single)": (
-                lambda: [step() for step in shard.metric.steps],
+                fuse(*shard.method.metric.steps),
                 sum(f.numbers.nbytes for f in factors),
                 sum(2 * (4 * f.stages - 3) * f.rows**2 for f in factors),
                 np.float32,
             ),
             "product with A (double)": (
-                shard.layout.forward,
+                fuse(shard.workspace.multiply),
                 12 * entries,
                 2 * entries * network.horizon,
                 np.float64,

@@ -25,7 +25,7 @@ class Ours:
 
     def accuracy(self, tolerance: float) -> None:
         for island in self._controller._planner.islands:
-            island.shard._opening["tolerance"] = tolerance
+            island.shard.method._initial["tolerance"] = tolerance
 
     def solve(self, states: States, warm: bool) -> tuple[Floats, float, int]:
         """The plan, the seconds until the inputs were at hand, and the iterations."""

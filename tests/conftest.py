@@ -6,7 +6,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
-from netdmpc.solver._native import load_kernels
+import netdmpc.solver._shard  # noqa: F401 (it brings all the kernels)
+from netdmpc.native._library import load_kernels
 from tests.processes import System
 
 settings.register_profile(

@@ -5,13 +5,13 @@ import numpy as np
 from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._planner import Planner
 from netdmpc.mpc._wiring import Wiring
-from netdmpc.solver._planes import RESIDUAL, STEP
+from netdmpc.native._program import fuse
 
 
 def dual_matrices(shard):
     """Q = AH⁻¹Aᵀ from the blocks' data, and L⁻¹ as the kernels apply it."""
-    blocks, layout = shard.blocks, shard.layout
-    stages = layout.stages
+    blocks, workspace = shard.blocks, shard.workspace
+    stages = workspace.stages
 
     def over_horizon(link, width):
         link = np.pad(link, ((0, 0), (0, 0), (0, width - link.shape[2])))
@@ -27,14 +27,14 @@ def dual_matrices(shard):
         ]
     )
     compliance = np.concatenate([1 / block.weights.ravel() for block in blocks.values()])
-    slots = [slot for slot in range(layout.own_rows) if slot % (stages + 1)]
+    slots = [slot for slot in range(workspace.dual.size) if slot % (stages + 1)]
     inverse = np.empty((len(slots), len(slots)))
+    apply = fuse(*shard.method.metric.steps, workspace.add_corrections)
     for column, slot in enumerate(slots):
-        layout.dual[RESIDUAL] = 0.0
-        layout.dual[RESIDUAL, slot] = 1.0
-        for step in (*shard.metric.steps, layout.combine):
-            step()
-        inverse[:, column] = layout.dual[STEP, slots]
+        workspace.dual.residual[:] = 0.0
+        workspace.dual.residual[slot] = 1.0
+        apply()
+        inverse[:, column] = workspace.dual.step[slots]
     return (a * compliance) @ a.T, inverse
 
 

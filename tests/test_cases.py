@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg
 
 import netdmpc
-from netdmpc.solver._factors import SparseFactor
+from netdmpc.solver.metrics._factors import SparseFactor
 from tests.networks import CASES, case, expected
 from tests.processes import cli
 from tests.reference import optimum, relative_error
@@ -73,8 +73,8 @@ def test_solve_tells_of_infeasibility_and_exits_1():
 def test_reweighting_lets_go_of_the_last_factors_before_it_makes_new_ones(monkeypatch):
     network = netdmpc.load(CASES / "grid30-frequency-limit.toml")
     controller, pools, held = netdmpc.Controller(network, metric="block", max_iterations=500), [], []
-    shard = controller._planner.islands[0].shard
-    pooled = shard._pooled
+    method = controller._planner.islands[0].shard.method
+    pooled = method._pooled
 
     def watched(factors):
         if factors:
@@ -83,15 +83,15 @@ def test_reweighting_lets_go_of_the_last_factors_before_it_makes_new_ones(monkey
         pools.extend(weakref.ref(factor.numbers.base) for factor in metric.factors.values())
         return metric
 
-    monkeypatch.setattr(shard, "_pooled", watched)
+    monkeypatch.setattr(method, "_pooled", watched)
     controller.step(network.x0)
     assert held and not any(held)
 
 
 def test_a_sparse_factor_goes_as_soon_as_its_metric_does():
     controller = netdmpc.Controller(netdmpc.examples.random_network(2), algorithm="parallel")
-    shard = controller._planner.islands[0].shard
+    method = controller._planner.islands[0].shard.method
     factor = SparseFactor(np.negative)
-    gone, metric = weakref.ref(factor), shard._pooled({0: ("", factor)})
+    gone, metric = weakref.ref(factor), method._pooled({0: ("", factor)})
     del factor, metric
     assert gone() is None

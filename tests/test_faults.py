@@ -12,7 +12,7 @@ from netdmpc.mpc._wiring import Wiring
 from netdmpc.net._codec import pack, unpack
 from netdmpc.net._messages import Plan, Record, Reply
 from netdmpc.node._agent import Agent
-from netdmpc.solver._rounds import run_alone
+from netdmpc.solver._communicator import run_alone
 from tests.processes import cli, drill, example, write
 from tests.test_real_plants import cart
 

@@ -14,9 +14,8 @@ from netdmpc._settings import SolverSettings
 from netdmpc.general._parts import Lowered
 from netdmpc.general._solve import shards_of
 from netdmpc.general._terms import Compiled
-from netdmpc.solver import _sdp
-from netdmpc.solver._planes import RESIDUAL, STEP
-from netdmpc.solver._rounds import run_alone
+from netdmpc.solver._communicator import run_alone
+from netdmpc.solver.metrics import _sdp
 from tests.networks import random_project
 from tests.reference import optimum, relative_error
 from tests.shards import dual_matrices, solve_in_shards
@@ -70,8 +69,8 @@ def test_a_large_diagonal_metric_is_the_same_at_every_iteration():
     controller = netdmpc.Controller(network, metric="norm1", max_iterations=5)
     assert controller.step(network.x0).status == "iteration_limit"
     shard = controller._planner.islands[0].shard
-    size = shard.metric.factors[0].diagonal[0, 0]
-    np.testing.assert_allclose(size * shard.layout.dual[STEP], shard.layout.dual[RESIDUAL])
+    size = shard.method.metric.factors[0].diagonal[0, 0]
+    np.testing.assert_allclose(size * shard.workspace.dual.step, shard.workspace.dual.residual)
 
 
 def test_algorithm_4_uses_the_dual_hessian_itself():

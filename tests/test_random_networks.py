@@ -88,14 +88,17 @@ def test_a_hub_is_cut_into_patches_and_still_solved():
     )
     controller = netdmpc.Controller(network)
     assert (
-        max(len(patch.members) for patch in controller._planner.islands[0].shard.post.topology.patches) <= 12
+        max(
+            len(patch.members) for patch in controller._planner.islands[0].shard.communicator.topology.patches
+        )
+        <= 12
     )
     assert relative_error(controller.step(network.x0).inputs, optimum(network.to_dict())[1]) < 1e-3
 
 
 def test_threads_change_no_bit(monkeypatch):
     network, plans = netdmpc.examples.random_network(60), []
-    monkeypatch.setattr("netdmpc.solver._threads.WORTH_A_THREAD", 1000)
+    monkeypatch.setattr("netdmpc.native._threads.WORTH_A_THREAD", 1000)
     for threads in ("1", "3"):
         monkeypatch.setenv("NETDMPC_THREADS", threads)
         plans.append(

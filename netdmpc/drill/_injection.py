@@ -21,6 +21,7 @@ import numpy as np
 
 from netdmpc.drill._script import Fault
 from netdmpc.launch._launcher import CHANNEL
+from netdmpc.native._library import load_kernels
 from netdmpc.net._codec import decode
 from netdmpc.net._dealer import Dealer
 from netdmpc.net._mesh import Mesh
@@ -64,10 +65,6 @@ class Injector:
             self._disk()
         else:
             self._links()
-        if role == "node":
-            from netdmpc.solver._native import load_kernels
-
-            load_kernels()
         if role == "plant":
             self._plant()
         for module in (
@@ -76,6 +73,8 @@ class Injector:
             "scipy.sparse",
         ):
             importlib.import_module(module)
+        if role == "node":
+            load_kernels()
         # Loaded and ready: a restart that the director releases now costs no start-up time.
         self._report(AT_THE_GATE)
 

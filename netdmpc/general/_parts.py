@@ -11,8 +11,8 @@ from netdmpc._errors import no_such
 from netdmpc._problems import Invalid, Problems
 from netdmpc.general._terms import Box, Compiled, Term, vector
 from netdmpc.project import _numbers
-from netdmpc.solver._block import Block
-from netdmpc.solver._planes import TARGET
+from netdmpc.solver._standard_form import Block
+from netdmpc.solver._vectors import Terms
 
 
 @dataclass(frozen=True)
@@ -91,16 +91,14 @@ class Local:
         curvature = self._hessian @ x if self._hessian.ndim == 2 else self._hessian * x
         return float(x @ (curvature / 2 + self._q)) + self._h.value(x)
 
-    def block(self, links: dict[str, Floats]) -> tuple[Block, Floats]:
-        """The block, and its planes of terms."""
-        dense, own = self._root is not None, self._h.planes
+    def block(self, links: dict[str, Floats]) -> tuple[Block, Terms]:
+        """The block, and its terms."""
+        dense, own = self._root is not None, self._h.terms
         closed_form = isinstance(self._f, Quadratic) and (self._free or (own is not None and not dense))
-        planes = own if closed_form else Compiled(Box(), self.size).planes
-        assert planes is not None
-        planes = planes.copy()
-        planes[TARGET] = -self._q / self._hessian if self._back is None else -self._back.T @ self._q
+        target = -self._q / self._hessian if self._back is None else -self._back.T @ self._q
+        terms = (own if own and closed_form else Terms.free(self.size))._replace(target=target)
         weights = np.ones(self.size) if dense else self._hessian
-        return Block(weights[:, None], links, self.size, None if closed_form else self._minimiser()), planes
+        return Block(weights[:, None], links, self.size, None if closed_form else self._minimiser()), terms
 
     def _minimiser(self) -> Callable[[Floats], Floats]:
         root, q = self._root, self._q
@@ -133,13 +131,13 @@ class Lowered:
         self.locals = {name: Local(name, part, problems) for name, part in parts.items()}
         problems.check()
         self.blocks: dict[str, Block] = {}
-        self.planes: dict[str, Floats] = {}
+        self.terms: dict[str, Terms] = {}
         self.rhs: dict[str, Floats] = {}
         self.couplings: dict[str, tuple[Compiled, dict[str, Floats]]] = {}
         for name, part in parts.items():
             with problems.at(name, "A"):
                 links = self._links(name, self._matrices(part.A), self.locals[name].size)
-                self.blocks[name], self.planes[name] = self.locals[name].block(links)
+                self.blocks[name], self.terms[name] = self.locals[name].block(links)
                 with problems.at(name, "b"):
                     self.rhs[name] = vector(part.b, self.blocks[name].rows)
             with problems.at(name, "g"):
@@ -150,7 +148,7 @@ class Lowered:
                     g = Compiled(part.g, len(next(iter(matrices.values()))))
                     links = self._links(rows_of_g(name), matrices, 0)
                     self.blocks[rows_of_g(name)] = Block(
-                        np.zeros((0, 1)), links, 0, prox=g.prox, separable=g.planes is not None
+                        np.zeros((0, 1)), links, 0, prox=g.prox, separable=g.terms is not None
                     )
                     self.couplings[name] = g, matrices
         problems.check()

@@ -12,8 +12,7 @@ from netdmpc._graph import islands
 from netdmpc._settings import SolverSettings
 from netdmpc._status import Status, worst
 from netdmpc.general._parts import Lowered, Part, rows_of_g
-from netdmpc.solver._planes import RHS, STEP, Y, Z
-from netdmpc.solver._rounds import Post, Rounds, run_alone
+from netdmpc.solver._communicator import Communicator, Rounds, run_alone
 from netdmpc.solver._shard import Outcome, Shard, cover_for
 from netdmpc.solver._topology import Topology
 
@@ -41,19 +40,22 @@ def shards_of(problem: Lowered, host: Mapping[str, str], me: str, settings: Solv
     shards = []
     for names in islands(sources):
         if any(host[name] == me for name in names):
-            post = Post(
+            communicator = Communicator(
                 Topology({name: sources[name] for name in names}, cover_for(settings), apart), host, me
             )
-            shards.append(Shard(post, {name: problem.blocks[name] for name in post.local}, settings))
+            shards.append(
+                Shard(communicator, {name: problem.blocks[name] for name in communicator.local}, settings)
+            )
     return shards
 
 
 def work(problem: Lowered, shard: Shard) -> Rounds[Outcome]:
     yield from shard.initialize({})
-    layout = shard.layout
+    workspace = shard.workspace
     for name in shard.blocks.keys() & problem.locals.keys():
-        layout.variables.view(layout.terms, name)[:, :, 1] = problem.planes[name]
-        layout.rows.view(layout.dual, name)[RHS, :, 1] = problem.rhs[name]
+        for vector, values in zip(workspace.terms_of(name), problem.terms[name], strict=True):
+            vector[:, 1] = values
+        workspace.rows.view(workspace.dual.rhs, name)[:, 1] = problem.rhs[name]
     shard.terms_changed()
     return (yield from shard.solve())
 
@@ -61,12 +63,14 @@ def work(problem: Lowered, shard: Shard) -> Rounds[Outcome]:
 def _iterate(problem: Lowered, shards: Sequence[Shard], stepped: bool) -> tuple[Vectors, Vectors, Vectors]:
     x, multipliers = {}, {}
     for shard in shards:
-        layout = shard.layout
+        workspace = shard.workspace
         for name in shard.blocks:
-            dual = layout.rows.view(layout.dual, name)[:, :, 1]
-            multipliers[name] = dual[Z] + stepped * dual[STEP]
+            z, step = (
+                workspace.rows.view(vector, name)[:, 1] for vector in (workspace.dual.z, workspace.dual.step)
+            )
+            multipliers[name] = z + stepped * step
             if name in problem.locals:
-                x[name] = problem.locals[name].x(layout.variables.view(layout.primal, name)[Y, :, 1])
+                x[name] = problem.locals[name].x(workspace.variables.view(workspace.primal.y, name)[:, 1])
     own = [name for name in problem.locals if name in x]
     mu = {name: multipliers[rows_of_g(name)] for name in problem.couplings if rows_of_g(name) in multipliers}
     return {name: x[name] for name in own}, {name: multipliers[name] for name in own}, mu

@@ -10,22 +10,11 @@ from numpy.typing import ArrayLike
 
 from netdmpc._arrays import Floats
 from netdmpc._problems import Invalid
+from netdmpc.native._program import fuse
 from netdmpc.project import _numbers
 from netdmpc.solver._fast_gradient import fast_gradient
-from netdmpc.solver._native import bind
-from netdmpc.solver._planes import (
-    AIM,
-    COMPLIANCE,
-    LOWER,
-    PRIMAL_PLANES,
-    SOFT_LINEAR,
-    SOFT_LOWER,
-    SOFT_QUADRATIC,
-    SOFT_UPPER,
-    TERM_PLANES,
-    UPPER,
-    Y,
-)
+from netdmpc.solver._iteration import minimise
+from netdmpc.solver._vectors import Primal, Terms
 
 INNER_ITERATIONS = 100_000
 
@@ -91,26 +80,25 @@ def vector(value: object, size: int, unbounded: float | None = None) -> Floats:
 
 
 class Compiled:
-    """A term of a known size, checked. `planes` is set if it is a sum over the entries."""
+    """A term of a known size, checked. `terms` is set if it is a sum over the entries."""
 
     def __init__(self, term: Term, size: int) -> None:
         self.term, self._size = term, size
-        self.planes: Floats | None = None
+        self.terms: Terms | None = None
         self._faces: tuple[Floats, Floats] | None = None
         if isinstance(term, OneNorm):
             term = SoftBox(term.centre, term.centre, term.weight)
         if isinstance(term, Box | SoftBox):
-            self.planes = planes = np.zeros((TERM_PLANES, size))
-            planes[[LOWER, SOFT_LOWER]], planes[[UPPER, SOFT_UPPER]] = -np.inf, np.inf
+            self.terms = terms = Terms.free(size)
             low, high = vector(term.lower, size, -np.inf), vector(term.upper, size, np.inf)
             if (low > high).any():
                 raise Invalid("lower is above upper")
             if isinstance(term, Box):
-                planes[LOWER], planes[UPPER] = low, high
+                terms.lower[:], terms.upper[:] = low, high
             else:
-                planes[SOFT_LOWER], planes[SOFT_UPPER] = low, high
-                planes[SOFT_LINEAR] = _numbers.non_negative(vector(term.linear, size))
-                planes[SOFT_QUADRATIC] = _numbers.non_negative(vector(term.quadratic, size))
+                terms.soft_lower[:], terms.soft_upper[:] = low, high
+                terms.soft_linear[:] = _numbers.non_negative(vector(term.linear, size))
+                terms.soft_quadratic[:] = _numbers.non_negative(vector(term.quadratic, size))
         elif isinstance(term, Polytope):
             normals = _numbers.matrix(_numbers.array(term.C, None), None, size)
             self._faces = normals, vector(term.d, len(normals), np.inf)
@@ -127,20 +115,19 @@ class Compiled:
 
     def value(self, s: Floats) -> float:
         """A constraint counts as met."""
-        if self.planes is not None:
-            distance = np.maximum(np.maximum(self.planes[SOFT_LOWER] - s, s - self.planes[SOFT_UPPER]), 0.0)
-            return float(distance @ (self.planes[SOFT_LINEAR] + self.planes[SOFT_QUADRATIC] * distance / 2))
+        if self.terms is not None:
+            distance = np.maximum(np.maximum(self.terms.soft_lower - s, s - self.terms.soft_upper), 0.0)
+            return float(distance @ (self.terms.soft_linear + self.terms.soft_quadratic * distance / 2))
         return float(self.term.value(s)) if isinstance(self.term, Prox) and self.term.value else 0.0
 
     def prox(self, point: Floats, step: Floats) -> Floats:
-        """The steps are all the same, unless `planes` is set."""
-        if self.planes is not None:
-            primal = np.zeros((PRIMAL_PLANES, self._size))
-            primal[AIM], primal[COMPLIANCE] = point, step
-            soft = np.flatnonzero(self.planes[SOFT_LINEAR] + self.planes[SOFT_QUADRATIC])
-            bind("minimise", self.planes, primal, self._size, self._size, soft, len(soft))()
-            y: Floats = primal[Y]
-            return y
+        """The steps are all the same, unless `terms` is set."""
+        if self.terms is not None:
+            primal = Primal(self._size, *np.zeros((len(Primal._fields) - 1, self._size)))
+            primal.aim[:], primal.compliance[:] = point, step
+            soft = np.flatnonzero(self.terms.soft_linear + self.terms.soft_quadratic)
+            fuse(minimise(self.terms, primal, soft, len(soft)))()
+            return primal.y
         if self._faces is not None:
             return _nearest(point, *self._faces)
         if isinstance(self.term, Prox):
@@ -153,11 +140,11 @@ class Compiled:
         values, vectors = np.linalg.eigh(hessian)
         root = vectors / np.sqrt(values)
         faces = self._faces
-        if isinstance(self.term, Box) and self.planes is not None:
+        if isinstance(self.term, Box) and self.terms is not None:
             identity = np.eye(self._size)
             faces = (
                 np.vstack([identity, -identity]),
-                np.concatenate([self.planes[UPPER], -self.planes[LOWER]]),
+                np.concatenate([self.terms.upper, -self.terms.lower]),
             )
         if faces is not None:
             normals, limits = faces[0] @ root, faces[1]

@@ -60,7 +60,7 @@ class Worker:
             if hosts.get(name) not in endpoints:
                 raise InputError(f"hosts: the part {name!r} needs a worker that is in endpoints")
         shards = shards_of(problem, hosts, mesh.me, SolverSettings().replace(**settings))
-        peers = {peer for shard in shards for peer in shard.post.peers}
+        peers = {peer for shard in shards for peer in shard.communicator.peers}
         members = {
             peer: Member(
                 incarnation=0, subsystems=[], endpoint=str(Endpoint.parse(endpoints[peer], "endpoints", True))
@@ -73,7 +73,7 @@ class Worker:
         outcomes: dict[int, Any] = {}
         for index, shard in enumerate(shards):
             lockstep.start(
-                (self._turn, shard.post.topology.root),
+                (self._turn, shard.communicator.topology.root),
                 work(problem, shard),
                 partial(outcomes.__setitem__, index),
             )

@@ -15,12 +15,12 @@ from typing import Any, Self
 from netdmpc._errors import InputError, RunError
 from netdmpc.model._partition import partition
 from netdmpc.model._project import Project
+from netdmpc.native._cores import available_threads
 from netdmpc.net._endpoints import WILDCARDS, Endpoint
 from netdmpc.net._messages import BROKER, GATEWAY, node_name, shard_name
 from netdmpc.operator._operator import Operator
 from netdmpc.process._lifecycle import GRACE_SECONDS, LIFELINE, Stop
 from netdmpc.runs._recorder import check_free
-from netdmpc.solver._threads import available_threads
 
 log = logging.getLogger("netdmpc")
 # More than this many nodes are started only when --processes asks for them.

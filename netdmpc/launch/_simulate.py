@@ -20,7 +20,7 @@ from netdmpc.process._lifecycle import Stop
 from netdmpc.project._network import Network
 from netdmpc.report._run import Run, load_run
 from netdmpc.runs._recorder import Recorder
-from netdmpc.solver._rounds import run_alone
+from netdmpc.solver._communicator import run_alone
 
 if TYPE_CHECKING:
     from plant_sim import Plant

@@ -20,7 +20,7 @@ from netdmpc.mpc._wiring import Wiring
 from netdmpc.project._addition import addition_of, with_addition
 from netdmpc.project._network import Network
 from netdmpc.project._reader import read_change
-from netdmpc.solver._rounds import run_alone
+from netdmpc.solver._communicator import run_alone
 
 HERE = "here"
 

@@ -13,10 +13,9 @@ from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._lowering import Forecast, Lowering
 from netdmpc.mpc._memory import Memory, positions
 from netdmpc.mpc._wiring import Wiring
-from netdmpc.solver._factors import Factor
-from netdmpc.solver._planes import RHS, TARGET, Y, Z
-from netdmpc.solver._rounds import Post, Rounds
+from netdmpc.solver._communicator import Communicator, Rounds
 from netdmpc.solver._shard import Outcome, Shard
+from netdmpc.solver.metrics._factors import Factor
 
 # An unfinished iterate with a residual below this beats the last plan.
 USABLE_RESIDUAL = 0.1
@@ -38,12 +37,16 @@ class Report:
 
 
 class Island:
-    def __init__(self, scenario: Scenario, wiring: Wiring, post: Post, memory: Memory) -> None:
+    def __init__(
+        self, scenario: Scenario, wiring: Wiring, communicator: Communicator, memory: Memory
+    ) -> None:
         project = scenario.project
-        self.names, self._scenario, self._memory = post.local, scenario, memory
+        self.names, self._scenario, self._memory = communicator.local, scenario, memory
         self._control = project.control
         self._parts = {name: Lowering(project, name, wiring) for name in self.names}
-        self.shard = Shard(post, {name: part.block for name, part in self._parts.items()}, project.solver)
+        self.shard = Shard(
+            communicator, {name: part.block for name, part in self._parts.items()}, project.solver
+        )
         self.ready = False
         self._x = positions(memory.x_span[name] for name in self.names)
         self._u = positions(memory.u_span[name] for name in self.names)
@@ -51,25 +54,26 @@ class Island:
         self._varying: set[str] = set(self.names)
         self._revision = -1
         self._solving = False
-        # The step for which the planes hold a solution; None when cold.
+        # The step for which the workspace holds a solution; None when cold.
         self._warm_at: int | None = None
 
     def initialize(
         self, known: Mapping[str, Factor], warm: Mapping[str, tuple[int, WarmStart]]
     ) -> Rounds[None]:
         yield from self.shard.initialize(known)
-        layout, parts = self.shard.layout, self._parts
-        pitch = layout.variables.pitch
+        workspace, parts = self.shard.workspace, self._parts
+        pitch = workspace.variables.pitch
 
         def lines(field: str, spans: Mapping[object, range]) -> list[int]:
             return [line for name, part in parts.items() for line in spans[name][getattr(part, field)]]
 
-        self._x_lines, self._u_lines = (np.array(lines(f, layout.variables.span), np.int64) for f in "xu")
-        self._dynamics = np.array(lines("dynamics", layout.rows.span))
-        self._target = layout.terms[TARGET, : layout.own_variables].reshape(-1, pitch)
-        self._y = layout.primal[Y, : layout.own_variables].reshape(-1, pitch)
-        self._z = layout.dual[Z, : layout.own_rows].reshape(-1, pitch)
-        self._rhs = layout.dual[RHS, : layout.own_rows].reshape(-1, pitch)
+        self._x_lines, self._u_lines = (np.array(lines(f, workspace.variables.span), np.int64) for f in "xu")
+        self._terms = {name: workspace.terms_of(name) for name in parts}
+        self._dynamics = np.array(lines("dynamics", workspace.rows.span))
+        self._target = workspace.terms.target[: workspace.primal.size].reshape(-1, pitch)
+        self._y = workspace.primal.y[: workspace.primal.size].reshape(-1, pitch)
+        self._z = workspace.dual.z[: workspace.dual.size].reshape(-1, pitch)
+        self._rhs = workspace.dual.rhs[: workspace.dual.size].reshape(-1, pitch)
         self._rhs[:, 1:] = np.concatenate([part.rhs for part in parts.values()])[:, None]
         self._model_offset = self._rhs[self._dynamics, 1]
 
@@ -99,9 +103,9 @@ class Island:
         outcome = yield from self.shard.solve()
         message = None
         if outcome.status is Status.INFEASIBLE:
-            message = yield from self.shard.post.agree(self._suspects(), _verdict)
+            message = yield from self.shard.communicator.agree(self._suspects(), _verdict)
             outcome = dataclasses.replace(
-                outcome, exchanges=outcome.exchanges + 2 * self.shard.post.topology.depth
+                outcome, exchanges=outcome.exchanges + 2 * self.shard.communicator.topology.depth
             )
         elif outcome.status is Status.ITERATION_LIMIT:
             message = (
@@ -117,11 +121,11 @@ class Island:
         return self._conclude(progress, "the solve did not finish in time")
 
     def _views(self, name: str) -> WarmStart:
-        layout = self.shard.layout
-        return layout.variables.view(layout.primal[Y], name), layout.rows.view(layout.dual[Z], name)
+        workspace = self.shard.workspace
+        return workspace.variables.view(workspace.primal.y, name), workspace.rows.view(workspace.dual.z, name)
 
     def _update(self, forecasts: dict[str, Forecast]) -> None:
-        scenario, memory, layout = self._scenario, self._memory, self.shard.layout
+        scenario, memory = self._scenario, self._memory
         stale = self._varying
         if self._control.offset_free:
             self._estimate()
@@ -131,7 +135,7 @@ class Island:
             stale = stale | {n for n in self.names if self._filled.get(n) is not scenario.overrides.get(n)}
         for name in stale:
             part, span = self._parts[name], memory.u_span[name]
-            part.fill(layout.variables.view(layout.terms, name), scenario, forecasts, memory.u_shift[span])
+            part.fill(self._terms[name], scenario, forecasts, memory.u_shift[span])
             memory.limits[:, span] = scenario.input_limits(name)
         if not self._filled:
             self.shard.terms_changed()
@@ -163,10 +167,10 @@ class Island:
             self._saved = None
         else:
             self._saved = self._warm_at, self._y.copy(), self._z.copy()
-            if step - self._warm_at <= self.shard.layout.stages:
-                for plane in (self._y, self._z):
+            if step - self._warm_at <= self.shard.workspace.stages:
+                for vector in (self._y, self._z):
                     for _ in range(step - self._warm_at):
-                        plane[:, 1:-1] = plane[:, 2:]
+                        vector[:, 1:-1] = vector[:, 2:]
         self._warm_at = step
 
     def _conclude(self, outcome: Outcome, message: str | None) -> Report:
@@ -201,11 +205,11 @@ class Island:
 
     def _suspects(self) -> list[tuple[bool, float, str]]:
         """This shard's hard bounds that hold the most of the certificate of infeasibility."""
-        layout, suspects = self.shard.layout, []
+        workspace, suspects = self.shard.workspace, []
         pressure = self.shard.bound_pressure()
         best: dict[bool, float] = {}
         for name, part in self._parts.items():
-            own, y = layout.variables.view(pressure, name), self._views(name)[0]
+            own, y = workspace.variables.view(pressure, name), self._views(name)[0]
             for variable in np.flatnonzero(own.any(axis=1)):
                 slot, score = int(np.abs(own[variable]).argmax()), float((own[variable] ** 2).sum())
                 upper = bool(own[variable, slot] > 0)

@@ -17,16 +17,8 @@ from netdmpc.model._scenario import Scenario
 from netdmpc.model._subsystem import Coupling, Soft
 from netdmpc.mpc._dense_weights import split_weights
 from netdmpc.mpc._wiring import Wiring
-from netdmpc.solver._block import Block
-from netdmpc.solver._planes import (
-    LOWER,
-    SOFT_LINEAR,
-    SOFT_LOWER,
-    SOFT_QUADRATIC,
-    SOFT_UPPER,
-    TARGET,
-    UPPER,
-)
+from netdmpc.solver._standard_form import Block
+from netdmpc.solver._vectors import Terms
 
 NOW, BEFORE = 0, 1
 
@@ -163,40 +155,34 @@ class Lowering:
         signals = {**self._part.signals, **scenario.overrides.get(self.name, {})}
         return bool(self._outside) or any(s.start + len(s.rows) - 1 > scenario.step for s in signals.values())
 
-    def fill(
-        self, terms: Floats, scenario: Scenario, forecasts: dict[str, Forecast], u_shift: Floats
-    ) -> None:
-        """Write targets, known signals and bounds into this block's (planes, variables, slots)."""
+    def fill(self, terms: Terms, scenario: Scenario, forecasts: dict[str, Forecast], u_shift: Floats) -> None:
+        """Write targets, known signals and bounds into this block's terms, each (variables, slots)."""
 
         def window(key: str, ahead: int = 0) -> Floats:
             return scenario.signal(self.name, key).window(scenario.step + ahead, self._stages).T
 
-        stages = terms[:, :, 1:]
-        stages[TARGET, self.u] = window("u_ref") + u_shift[:, None]
-        stages[TARGET, self.x] = window("x_ref", 1)
-        stages[TARGET, self._where[self.name].d] = window("disturbance")
+        target = terms.target[:, 1:]
+        target[self.u] = window("u_ref") + u_shift[:, None]
+        target[self.x] = window("x_ref", 1)
+        target[self._where[self.name].d] = window("disturbance")
         for mixed, mix, signal in self._mixes:
-            stages[TARGET, mixed] = mix @ stages[TARGET, signal]
+            target[mixed] = mix @ target[signal]
         for other in self._outside:
             at, forecast = self._where[other], forecasts[other]
-            terms[TARGET, at.x], stages[TARGET, at.u], stages[TARGET, at.d] = (
-                forecast.x.T,
-                forecast.u.T,
-                forecast.d.T,
-            )
+            terms.target[at.x], target[at.u], target[at.d] = forecast.x.T, forecast.u.T, forecast.d.T
 
-        _bound(stages[:, self.u], window("u_min"), window("u_max"), None)
-        _bound(stages[:, self.x], window("x_min", 1), window("x_max", 1), self._part.x_soft)
-        last = stages[:, self.x, -1]
-        last[LOWER] = np.maximum(last[LOWER], window("xf_min", 1)[:, -1])
-        last[UPPER] = np.minimum(last[UPPER], window("xf_max", 1)[:, -1])
+        _bound(terms, self.u, window("u_min"), window("u_max"), None)
+        _bound(terms, self.x, window("x_min", 1), window("x_max", 1), self._part.x_soft)
+        last = self.x, -1
+        terms.lower[last] = np.maximum(terms.lower[last], window("xf_min", 1)[:, -1])
+        terms.upper[last] = np.minimum(terms.upper[last], window("xf_max", 1)[:, -1])
         if self._rate:
-            _bound(stages[:, self._rate], window("du_min"), window("du_max"), None)
+            _bound(terms, self._rate, window("du_min"), window("du_max"), None)
         for variables, rows in self._couplings:
-            _bound(stages[:, variables], rows.min[:, None], rows.max[:, None], rows.soft)
+            _bound(terms, variables, rows.min[:, None], rows.max[:, None], rows.soft)
         if self._delay:
             # Nothing that is decided now can change the first stage.
-            stages[LOWER, :, 0], stages[UPPER, :, 0] = -np.inf, np.inf
+            terms.lower[:, 1], terms.upper[:, 1] = -np.inf, np.inf
 
     def blame(
         self, variable: int, stage: int, upper: bool, bound: float, scenario: Scenario
@@ -231,9 +217,15 @@ class Lowering:
         )
 
 
-def _bound(terms: Floats, low: Floats, high: Floats, soft: Soft | None) -> None:
+def _bound(terms: Terms, variables: slice, low: Floats, high: Floats, soft: Soft | None) -> None:
+    at = variables, slice(1, None)
     if soft is None:
-        terms[LOWER], terms[UPPER] = low, high
+        terms.lower[at], terms.upper[at] = low, high
     else:
-        terms[LOWER], terms[UPPER], terms[SOFT_LOWER], terms[SOFT_UPPER] = -np.inf, np.inf, low, high
-        terms[SOFT_LINEAR], terms[SOFT_QUADRATIC] = soft.linear[:, None], soft.quadratic[:, None]
+        terms.lower[at], terms.upper[at], terms.soft_lower[at], terms.soft_upper[at] = (
+            -np.inf,
+            np.inf,
+            low,
+            high,
+        )
+        terms.soft_linear[at], terms.soft_quadratic[at] = soft.linear[:, None], soft.quadratic[:, None]

@@ -8,10 +8,10 @@ from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._island import Island, WarmStart
 from netdmpc.mpc._memory import Memory
 from netdmpc.mpc._wiring import Wiring
-from netdmpc.solver._factors import Factor
-from netdmpc.solver._rounds import Post, Rounds
+from netdmpc.solver._communicator import Communicator, Rounds
 from netdmpc.solver._shard import cover_for
 from netdmpc.solver._topology import Topology
+from netdmpc.solver.metrics._factors import Factor
 
 
 class Planner:
@@ -41,8 +41,8 @@ class Planner:
         for names in islands(wiring.sources):
             if any(wiring.host[name] == self._process for name in names):
                 topology = Topology({name: wiring.sources[name] for name in names}, cover_for(project.solver))
-                post = Post(topology, wiring.host, self._process)
-                self.islands.append(Island(self.scenario, wiring, post, self.memory))
+                communicator = Communicator(topology, wiring.host, self._process)
+                self.islands.append(Island(self.scenario, wiring, communicator, self.memory))
         return [self._initialize(island) for island in self.islands]
 
     def _initialize(self, island: Island) -> Rounds[None]:

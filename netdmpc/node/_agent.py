@@ -14,7 +14,7 @@ from netdmpc.mpc._result import status_of
 from netdmpc.mpc._wiring import Wiring
 from netdmpc.net._codec import Malformed, pack
 from netdmpc.net._messages import Measurement, Plan, Reply
-from netdmpc.solver._rounds import Rounds
+from netdmpc.solver._communicator import Rounds
 
 
 class Agent:

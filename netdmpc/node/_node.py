@@ -9,6 +9,7 @@ from typing import Any
 from netdmpc.model._project import Project
 from netdmpc.mpc._island import Island, Report
 from netdmpc.mpc._lowering import Forecast
+from netdmpc.native._library import load_kernels
 from netdmpc.net._codec import Malformed, Message
 from netdmpc.net._lockstep import ROUND_KINDS, Lockstep
 from netdmpc.net._mesh import TICK_SECONDS
@@ -16,11 +17,10 @@ from netdmpc.net._messages import GATEWAY, Measurement, Reply, Roster
 from netdmpc.node._agent import Agent
 from netdmpc.process._lifecycle import Stop
 from netdmpc.process._participant import Participant, Placement, wiring_of
-from netdmpc.solver._native import load_kernels
 
 
 def _channel(island: Island) -> str:
-    return island.shard.post.topology.root
+    return island.shard.communicator.topology.root
 
 
 class Node(Participant):
@@ -116,7 +116,7 @@ class Node(Participant):
             self._wiring = measurement.wiring
             initializations = self._agent.rewire(wiring_of(self.project, layout))
             self._neighbours = {
-                peer for island in self._agent.planner.islands for peer in island.shard.post.peers
+                peer for island in self._agent.planner.islands for peer in island.shard.communicator.peers
             }
             self.reconnect()
         islands = self._agent.planner.islands

@@ -1,4 +1,4 @@
-"""The generalized fast gradient method (Algorithm 1). The shard applies it to the dual."""
+"""The generalized fast gradient method (Algorithm 1). Algorithm 3 applies it to the dual."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -7,14 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netdmpc._arrays import Floats
+from netdmpc.native._kernel import inlined
 
 
-def accelerate(t: float, pace: float = 1.0) -> tuple[float, float]:
+@inlined
+def accelerate(t: float, growth: float = 1.0) -> tuple[float, float]:
     """The next t, and the momentum that goes with it. A restart sets t to one.
 
-    A `pace` below one lets t grow more slowly, which keeps the O(1/k²) rate and overshoots less.
+    A `growth` below one lets t grow more slowly, which keeps the O(1/k²) rate and overshoots less.
     """
-    following = t + pace * ((1 + math.sqrt(1 + 4 * t * t)) / 2 - t)
+    following = t + growth * ((1 + math.sqrt(1 + 4 * t * t)) / 2 - t)
     return following, (t - 1) / following
 
 

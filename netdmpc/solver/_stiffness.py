@@ -10,10 +10,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from netdmpc._arrays import Floats
-from netdmpc.solver._block import Block
-from netdmpc.solver._factors import Strip, schur_inverses, tridiagonal
-from netdmpc.solver._rounds import Post, Rounds
+from netdmpc.solver._communicator import Communicator, Rounds
+from netdmpc.solver._standard_form import Block
 from netdmpc.solver._topology import MAX_PATCH_MEMBERS
+from netdmpc.solver.metrics._factors import Strip, schur_inverses, tridiagonal
 
 # Stands in for a zero weight, relative to the rough scale.
 NEGLIGIBLE = 1e-7
@@ -21,19 +21,23 @@ NEGLIGIBLE = 1e-7
 SOFTEST, STIFFEST = 1e-5, 1e3
 
 
-def estimate_stiffness(post: Post, blocks: Mapping[str, Block], wanted: bool) -> Rounds[dict[str, Floats]]:
+def estimate_stiffness(
+    communicator: Communicator, blocks: Mapping[str, Block], wanted: bool
+) -> Rounds[dict[str, Floats]]:
     """Each local block's stiffness. A shard that has it already still serves its peers."""
-    topology = post.topology
-    weights = yield from post.deliver(
-        (name, reader, blocks[name].weights) for name in post.local for reader in topology.readers[name]
+    topology = communicator.topology
+    weights = yield from communicator.deliver(
+        (name, reader, blocks[name].weights)
+        for name in communicator.local
+        for reader in topology.readers[name]
     )
-    around = yield from post.deliver(
+    around = yield from communicator.deliver(
         (name, source, [blocks[name].links, weights[name]])
-        for name in post.local
+        for name in communicator.local
         for source in topology.sources[name]
     )
     stiffness = {}
-    for name in post.local if wanted else ():
+    for name in communicator.local if wanted else ():
         readers = [name, *(reader for reader in around[name] if reader != name)][:MAX_PATCH_MEMBERS]
         seen = {source: w for reader in readers for source, w in around[name][reader][1].items()}
         strip = Strip([around[name][reader][0] for reader in readers], seen)

@@ -9,7 +9,9 @@ from itertools import pairwise
 import numpy as np
 
 from netdmpc._arrays import Indices
-from netdmpc.solver._native import Step
+from netdmpc.native._cores import available_threads
+from netdmpc.native._kernel import Call, Step
+from netdmpc.native._program import fuse
 
 # Waking a thread takes about as long as this many multiply-adds.
 WORTH_A_THREAD = 1_500_000
@@ -21,20 +23,14 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix=f"netdmpc-{process}")
 
 
-def available_threads() -> int:
-    """`NETDMPC_THREADS`, or else the cores that this process may use."""
-    chosen = os.environ.get("NETDMPC_THREADS", "")
-    if chosen.isdecimal() and int(chosen) > 0:
-        return int(chosen)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def spread(bind: Callable[[int, int], Step], cumulative_work: Indices) -> Step:
-    """One step that does all items; `bind(first, last)` makes the kernel for a range of them."""
+def spread(part: Callable[[int, int], Call], cumulative_work: Indices) -> Step:
+    """One step that does all items; `part(first, last)` does a range of them."""
     total, items = int(cumulative_work[-1]), len(cumulative_work) - 1
     count = max(1, min(available_threads(), total // WORTH_A_THREAD))
     cuts = np.searchsorted(cumulative_work, np.arange(1, count) * total / count)
-    own, *others = (bind(first, last) for first, last in pairwise([0, *map(int, cuts), items]))
+    if count == 1:
+        return part(0, items)
+    own, *others = (fuse(part(first, last)) for first, last in pairwise([0, *map(int, cuts), items]))
 
     def together() -> None:
         running = [_pool(os.getpid()).submit(other) for other in others]
@@ -44,4 +40,4 @@ def spread(bind: Callable[[int, int], Step], cumulative_work: Indices) -> Step:
             for other in running:
                 other.result()
 
-    return together if others else own
+    return together

@@ -1,7 +1,7 @@
-"""The state of one solve, as a record that the compiled referee keeps and the shard reads."""
+"""The state of one solve, as a record that the kernels keep and the shard reads."""
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ STATUSES = {
     ITERATION_LIMIT: Status.ITERATION_LIMIT,
     NUMERICAL_ERROR: Status.NUMERICAL_ERROR,
 }
-TIMELY_LAG, SLOWEST_PACE = 6, 1 / 6
+TIMELY_LAG, SLOWEST_GROWTH = 6, 1 / 6
 
 # Each field, with its value at the start of a solve.
 FIELDS: dict[str, int | float] = {
@@ -48,7 +48,7 @@ FIELDS: dict[str, int | float] = {
     "best_before": math.inf,
     # Scales the proximal weights of free variables.
     "firmness": 1.0,
-    # Given by `opening`.
+    # Given by `initial_state`.
     "next_look": 0,
     "proximal": 0,
     "certify": 0,
@@ -57,17 +57,18 @@ FIELDS: dict[str, int | float] = {
     "restarts": 0,
     "max_iterations": 0,
     "tolerance": 0.0,
-    "pace": 0.0,
+    "growth": 0.0,
 }
-LEDGER = np.dtype(
-    [(name, np.float64 if type(value) is float else np.int64) for name, value in FIELDS.items()]
-)
+STATE = np.dtype([(name, np.float64 if type(value) is float else np.int64) for name, value in FIELDS.items()])
 
 
-def opening(
+State = Annotated[Any, STATE]
+
+
+def initial_state(
     settings: SolverSettings, lag: int, delay: int, proximal: bool, patience: int, certify: bool
 ) -> Any:
-    """The ledger at the start of a solve.
+    """The state at the start of a solve.
 
     Sums arrive `delay` iterations late, and decisions take effect `lag` iterations after their
     cause. `patience` is the iteration of the first look for a stall, or zero for none.
@@ -82,6 +83,6 @@ def opening(
         "max_iterations": settings.max_iterations,
         "tolerance": settings.tolerance,
         # Where restarts come late, momentum builds more slowly, so that the overshoot stays small.
-        "pace": min(1.0, max(TIMELY_LAG / max(lag, 1), SLOWEST_PACE)) if settings.restart else 1.0,
+        "growth": min(1.0, max(TIMELY_LAG / max(lag, 1), SLOWEST_GROWTH)) if settings.restart else 1.0,
     }
-    return np.array(tuple((FIELDS | given).values()), LEDGER)
+    return np.array(tuple((FIELDS | given).values()), STATE)

@@ -8,10 +8,13 @@ and each variable costs ½·weight·(y − target)², plus a penalty outside its
 within its hard bounds. y(−1) is given. A problem without stages has N = 1.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from netdmpc._arrays import Floats
+
+# Block -> reader -> the reader's rows over the block's variables.
+Columns = Mapping[str, Mapping[str, Floats]]
 
 
 @dataclass(frozen=True, eq=False)

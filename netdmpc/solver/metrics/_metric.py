@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from netdmpc._arrays import Floats, Indices
-from netdmpc.solver._factors import DiagonalFactor, Factor, SparseFactor, StagedFactor
-from netdmpc.solver._layout import Layout
-from netdmpc.solver._native import Step, aligned_zeros, bind
-from netdmpc.solver._planes import RESIDUAL, SLACK
-from netdmpc.solver._threads import spread
+from netdmpc.native._kernel import Step
+from netdmpc.native._simd import SLACK, aligned_zeros
+from netdmpc.native._threads import spread
 from netdmpc.solver._topology import Topology
+from netdmpc.solver._workspace import Workspace
+from netdmpc.solver.metrics._factors import DiagonalFactor, Factor, SparseFactor, StagedFactor
+from netdmpc.solver.metrics._substitution import SUBSTITUTE
 
 
 def _solve_sparse(factor: SparseFactor, slots: Indices, residual: Floats, corrections: Floats) -> None:
@@ -21,22 +22,22 @@ def _solve_sparse(factor: SparseFactor, slots: Indices, residual: Floats, correc
 class Metric:
     """Its `steps` turn the residuals of this shard's patches into their corrections."""
 
-    def __init__(self, factors: Mapping[int, Factor], topology: Topology, layout: Layout) -> None:
+    def __init__(self, factors: Mapping[int, Factor], topology: Topology, workspace: Workspace) -> None:
         self.factors = factors
-        self._residual, self._corrections = layout.dual[RESIDUAL], layout.corrections
+        self._residual, self._corrections = workspace.dual.residual, workspace.corrections
         staged: dict[np.dtype[np.generic], list[tuple[StagedFactor, Indices]]] = {}
         sparse: list[tuple[SparseFactor, Indices]] = []
         diagonals, diagonal_slots = [], []
         for index, factor in factors.items():
             members = topology.patches[index].members
             lines = [
-                [line for member in members for line in layout.rows.span[member]],
-                [line for member in members for line in layout.pieces.span[index, member]],
+                [line for member in members for line in workspace.rows.span[member]],
+                [line for member in members for line in workspace.pieces.span[index, member]],
             ]
             # Where each row's first stage is read and written.
-            slots = np.array(lines, np.int64) * layout.rows.pitch + 1
-            if not (isinstance(factor, StagedFactor) and factor.stages == layout.stages):
-                slots = (slots[:, :, None] + np.arange(layout.stages)).reshape(2, -1)
+            slots = np.array(lines, np.int64) * workspace.rows.pitch + 1
+            if not (isinstance(factor, StagedFactor) and factor.stages == workspace.stages):
+                slots = (slots[:, :, None] + np.arange(workspace.stages)).reshape(2, -1)
             if isinstance(factor, StagedFactor):
                 staged.setdefault(factor.numbers.dtype, []).append((factor, slots))
             elif isinstance(factor, DiagonalFactor):
@@ -68,10 +69,8 @@ class Metric:
         work = np.concatenate([[0], np.cumsum(2 * table[:, 1] * table[:, 0] ** 2)])
         slots = np.hstack([slots for _, slots in group])
         room = int(((2 * table[:, 1] + 2) * (table[:, 0] + SLACK)).max())
-        name, arguments = (
-            f"solve_patches_{pool.dtype}",
-            (table, *slots, pool, self._residual, self._corrections),
-        )
+        substitute, (take, put) = SUBSTITUTE[pool.dtype.name], slots
+        data = table, take, put, pool, self._residual, self._corrections
         return spread(
-            lambda *patches: bind(name, *arguments, aligned_zeros(room, pool.dtype), *patches), work
+            lambda first, last: substitute(*data, aligned_zeros(room, pool.dtype), first, last), work
         )

@@ -1,8 +1,4 @@
-"""64-byte vectors for the numba kernels.
-
-The inner loops run over a horizon or a patch: 10 to 60 numbers, too few for the compiler's own
-vectoriser. LLVM splits these vectors into whatever the processor has.
-"""
+"""The primitives, as LLVM instructions. Only the compiler imports this."""
 
 from typing import Any
 
@@ -11,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from netdmpc.solver._planes import VECTOR_BYTES
+from netdmpc.native._simd import VECTOR_BYTES
 
 
 class Vector(types.Type):  # type: ignore[misc]
@@ -44,8 +40,6 @@ def offset(_: Any, pointer: Any, index: Any) -> Any:
 
 @intrinsic
 def lanes(_: Any, pointer: Any) -> Any:
-    """How many entries fill a vector."""
-
     def build(context: Any, *_: Any) -> Any:
         return context.get_constant(types.intp, Vector(pointer.dtype).lanes)
 
@@ -54,8 +48,6 @@ def lanes(_: Any, pointer: Any) -> Any:
 
 @intrinsic
 def zeros(_: Any, pointer: Any) -> Any:
-    """A zero vector of the type pointed to."""
-
     def build(context: Any, _: Any, signature: Any, __: Any) -> Any:
         return ir.Constant(context.get_value_type(signature.return_type), None)
 
@@ -91,8 +83,6 @@ def add(_: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def multiply_add(_: Any, scalar: Any, vector: Any, total: Any) -> Any:
-    """total + scalar·vector."""
-
     def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         kind = context.get_value_type(vector)
         first = builder.insert_element(ir.Constant(kind, None), arguments[0], ir.IntType(32)(0))
@@ -107,8 +97,6 @@ def multiply_add(_: Any, scalar: Any, vector: Any, total: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, pointer: Any, index: Any) -> Any:
-    """Start loading into the second-level cache. An index past the end is harmless."""
-
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         byte, whole = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte, whole, whole, whole])
@@ -118,3 +106,13 @@ def prefetch(_: Any, pointer: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(pointer, index), build
+
+
+@intrinsic
+def call(_: Any, address: Any, words: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [arguments[1].type])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), [arguments[1]])
+        return context.get_dummy_value()
+
+    return types.void(address, words), build

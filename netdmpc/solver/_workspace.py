@@ -1,31 +1,19 @@
-"""Where a shard keeps each number, and which numbers it trades with each peer."""
+"""Where a shard keeps each number, and which numbers it exchanges with each peer."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from netdmpc._arrays import Floats, Indices
-from netdmpc.solver._block import Block
-from netdmpc.solver._native import Step, aligned_zeros, bind
-from netdmpc.solver._patch_metric import Columns
-from netdmpc.solver._planes import (
-    DUAL_PLANES,
-    FORCE,
-    LOWER,
-    PRIMAL_PLANES,
-    RESIDUAL,
-    SLACK,
-    SOFT_LOWER,
-    SOFT_UPPER,
-    STEP,
-    TERM_PLANES,
-    UPPER,
-    Y,
-    Z,
-)
-from netdmpc.solver._rounds import Post
-from netdmpc.solver._threads import spread
-from netdmpc.solver._trade import Flow
+from netdmpc.native._simd import SLACK
+from netdmpc.solver._communicator import Communicator
+from netdmpc.solver._exchange import Exchange
+from netdmpc.solver._products import stage_product
+from netdmpc.solver._standard_form import Block, Columns
+from netdmpc.solver._state import STATE
+from netdmpc.solver._vectors import Dual, Primal, Terms
 
 
 class Lines:
@@ -43,42 +31,26 @@ class Lines:
         span = self.span[key][:lines]
         return slice(span.start * self.pitch, (span.start + len(span)) * self.pitch)
 
-    def view(self, array: Floats, key: object) -> Floats:
-        """The key's part of a plane, or of a stack of planes, as (…, lines, slots)."""
-        return array[..., self.slots(key)].reshape(*array.shape[:-1], len(self.span[key]), self.pitch)
+    def view(self, array: NDArray[Any], key: object) -> NDArray[Any]:
+        """The key's part of a vector, as (lines, slots)."""
+        return array[self.slots(key)].reshape(len(self.span[key]), self.pitch)
 
-    def planes(self, count: int) -> Floats:
-        return np.zeros((count, self.count * self.pitch + SLACK))
-
-
-def stage_product(
-    parts: Iterable[tuple[int, Indices, Indices, Floats]], x: Floats, out: Floats, stages: int
-) -> Step:
-    """out = M·x, for a matrix that acts alike at every stage.
-
-    Each part is some further lines: their number, and the line, offset and value of each entry.
-    """
-    counts, offsets, values = [np.zeros(1, np.int64)], [], []
-    for size, line, offset, value in parts:
-        order = np.argsort(line, kind="stable")
-        counts.append(np.bincount(line, minlength=size))
-        offsets.append(offset[order].astype(np.int32))
-        values.append(value[order])
-    starts = np.cumsum(np.concatenate(counts))
-    matrix = starts, np.concatenate(offsets), np.concatenate(values)
-    return spread(
-        lambda *lines: bind("product", *matrix, x, out, stages, aligned_zeros(stages, np.float64), *lines),
-        starts * (stages + 8),
-    )
+    def zeros(self, *count: int) -> Floats:
+        """A vector, or so many of them."""
+        return np.zeros((*count, self.count * self.pitch + SLACK))
 
 
-class Layout:
+class Workspace:
     """A shard's flat arrays: its own blocks first, then copies of what it needs from its peers."""
 
     def __init__(
-        self, post: Post, blocks: Mapping[str, Block], columns: Columns, heights: Mapping[str, int]
+        self,
+        communicator: Communicator,
+        blocks: Mapping[str, Block],
+        columns: Columns,
+        heights: Mapping[str, int],
     ) -> None:
-        topology, local = post.topology, post.local
+        topology, local = communicator.topology, communicator.local
         self.stages = blocks[local[0]].weights.shape[1]
         pitch = self.stages + 1
         widths: dict[str, int] = {name: len(blocks[name].weights) for name in local}
@@ -97,23 +69,33 @@ class Layout:
             ),
             pitch,
         )
-        self.own_variables = self.variables.slots(local[-1]).stop
-        self.own_rows = self.rows.slots(local[-1]).stop
-
-        self.terms = self.variables.planes(TERM_PLANES)
-        self.terms[[LOWER, SOFT_LOWER]], self.terms[[UPPER, SOFT_UPPER]] = -np.inf, np.inf
-        self.primal = self.variables.planes(PRIMAL_PLANES)
-        self.dual = self.rows.planes(DUAL_PLANES)
-        self.corrections = self.pieces.planes(1)[0]
+        self.primal = Primal(
+            self.variables.slots(local[-1]).stop, *self.variables.zeros(len(Primal._fields) - 1)
+        )
+        self.dual = Dual(self.rows.slots(local[-1]).stop, *self.rows.zeros(len(Dual._fields) - 1))
+        self.terms = Terms.free(len(self.primal.y))
+        # The slots that are neither known signals, nor given, nor a peer's.
+        self.free = self.variables.zeros() > 0
+        for name, block in blocks.items():
+            free = self.variables.view(self.free, name)[:, 1:] = np.isfinite(block.weights)
+            self.variables.view(self.primal.weight, name)[:, 1:] = np.where(free, block.weights, 0.0)
+            self.variables.view(self.primal.watched, name)[: block.watched, 1:] = free[: block.watched]
+        self.corrections = self.pieces.zeros()
+        self.state = np.zeros((), STATE)
 
         rows = (self._rows_of(blocks[name]) for name in local)
         transposed = (self._columns_of(columns[name], widths[name]) for name in local)
         pieces = (self._pieces_of(name, topology.patches_of[name]) for name in local)
-        # RESIDUAL = A·Y, FORCE = Aᵀ·Z, and STEP = the sum of each row's corrections.
-        self.forward = stage_product(rows, self.primal[Y], self.dual[RESIDUAL], self.stages)
-        self.backward = stage_product(transposed, self.dual[Z], self.primal[FORCE], self.stages)
-        self.combine = stage_product(pieces, self.corrections, self.dual[STEP], self.stages)
-        self.flows = self._flows(post, blocks, columns)
+        # residual = A·y, force = Aᵀ·z, and step = the sum of each row's corrections.
+        self.multiply = stage_product(rows, self.primal.y, self.dual.residual, self.stages)
+        self.multiply_transposed = stage_product(transposed, self.dual.z, self.primal.force, self.stages)
+        self.add_corrections = stage_product(pieces, self.corrections, self.dual.step, self.stages)
+        self.exchanges = self._exchanges(communicator, blocks, columns)
+        self.exchange_z, self.exchange_y, *self.patch_exchanges = self.exchanges
+
+    def terms_of(self, name: str) -> Terms:
+        """A block's terms, each as (variables, slots)."""
+        return Terms(*(self.variables.view(vector, name) for vector in self.terms))
 
     def _rows_of(self, block: Block) -> tuple[int, Indices, Indices, Floats]:
         entries = []
@@ -141,12 +123,14 @@ class Layout:
             np.ones(len(lines)),
         )
 
-    def _flows(self, post: Post, blocks: Mapping[str, Block], columns: Columns) -> list[Flow]:
+    def _exchanges(
+        self, communicator: Communicator, blocks: Mapping[str, Block], columns: Columns
+    ) -> list[Exchange]:
         """Multipliers to sources, variables to readers, residuals to owners, corrections back."""
-        topology, host = post.topology, post.host
+        topology, host = communicator.topology, communicator.host
         # For each exchange: (from, to, key) -> lines. Both ends sort by key, so their orders agree.
         routes: list[dict[tuple[str, str, object], int | None]] = [{}, {}, {}, {}]
-        for name in post.local:
+        for name in communicator.local:
             links = [(name, source, link) for source, link in blocks[name].links.items()]
             for reader, source, link in links + [
                 (reader, name, link) for reader, link in columns[name].items()
@@ -160,17 +144,17 @@ class Layout:
                 routes[3][host[patch.owner], host[member], (index, member)] = None
 
         places = (
-            (self.dual[Z], self.rows),
-            (self.primal[Y], self.variables),
-            (self.dual[RESIDUAL], self.rows),
+            (self.dual.z, self.rows),
+            (self.primal.y, self.variables),
+            (self.dual.residual, self.rows),
             (self.corrections, self.pieces),
         )
-        flows = []
+        exchanges = []
         for carried, (array, lines) in zip(routes, places, strict=True):
-            flows.append(flow := Flow({peer: [] for peer in post.peers}, {peer: [] for peer in post.peers}))
+            exchanges.append(exchange := Exchange(communicator.peers))
             for (sender, receiver, key), count in sorted(carried.items()):
-                if sender == post.me != receiver:
-                    flow.send[receiver].append(array[lines.slots(key, count)])
-                elif receiver == post.me != sender:
-                    flow.receive[sender].append(array[lines.slots(key, count)])
-        return flows[: topology.exchanges_per_iteration]
+                if sender == communicator.me != receiver:
+                    exchange.send[receiver].append(array[lines.slots(key, count)])
+                elif receiver == communicator.me != sender:
+                    exchange.receive[sender].append(array[lines.slots(key, count)])
+        return exchanges[: topology.exchanges_per_iteration]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netdmpc._arrays import Floats
-from netdmpc.solver._planes import VECTOR_BYTES
+from netdmpc.native._simd import VECTOR_BYTES
 
 # Added to the diagonal, relatively. It keeps L ⪰ Q and makes redundant rows harmless.
 RIDGE = 1e-11

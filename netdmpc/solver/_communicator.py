@@ -29,7 +29,7 @@ def run_alone(work: Rounds[T]) -> T:
         return result
 
 
-class Post:
+class Communicator:
     """A shard's place among the others: its peers, and its spot in the spanning tree."""
 
     def __init__(self, topology: Topology, host: Mapping[str, str], me: str) -> None:

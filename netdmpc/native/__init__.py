@@ -1,0 +1,1 @@
+"""Compiling kernels, linking them and calling them. No mathematics. Private."""

@@ -1,0 +1,83 @@
+"""Joining calls of kernels, so that many take one foreign call.
+
+A node that shares a core runs with cold caches, and then the interpreter costs more than the arithmetic.
+"""
+
+import ctypes
+import struct
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from netdmpc._arrays import Floats
+from netdmpc.native._kernel import Call, Doubles, Integers, Primitive, Step, kernel
+from netdmpc.native._library import address_of
+from netdmpc.native._simd import offset
+
+# (address, words): a kernel's entry, with its arguments.
+call = Primitive("call")
+
+
+@kernel
+def _run(program: Integers) -> None:
+    """Each call is its length, its kernel's address and its arguments. A zero ends them."""
+    while program[0]:
+        call(program[1], offset(program, 2))
+        program = offset(program, program[0])
+
+
+@kernel
+def _copy(source: Doubles, target: Doubles, size: int) -> None:
+    for i in range(size):
+        target[i] = source[i]
+
+
+def copy(source: Floats, target: Floats) -> Call:
+    assert source.size == target.size
+    return _copy(source, target, source.size)
+
+
+def _words(value: Any, annotation: Any, real: str) -> Iterator[int]:
+    if annotation is int:
+        yield int(value)
+    elif annotation is float:
+        yield from struct.unpack("q", struct.pack("d", value))
+    elif hasattr(annotation, "_fields"):
+        for field, kind in zip(value, annotation.__annotations__.values(), strict=True):
+            yield from _words(field, kind, real)
+    else:
+        kind = annotation.__metadata__[0] or real
+        assert value.dtype == kind and value.flags.c_contiguous, f"a kernel needs contiguous {kind}"
+        yield value.ctypes.data
+
+
+def _joined(calls: list[Call]) -> Callable[[], None]:
+    """It keeps the arguments alive, and releases the GIL."""
+    words = []
+    for one in calls:
+        *annotations, _ = one.kernel.function.__annotations__.values()
+        given = zip(one.arguments, annotations, strict=True)
+        arguments = [word for value, kind in given for word in _words(value, kind, one.kernel.real)]
+        words += [2 + len(arguments), address_of(one.kernel), *arguments]
+    program = np.array([0, *words, 0], np.int64)
+    program[0] = program[1:].ctypes.data
+    pointer = program.ctypes.data_as(ctypes.c_void_p)
+    pointer.calls = calls  # type: ignore[attr-defined]
+    return partial(ctypes.CFUNCTYPE(None)(address_of(_run)), pointer)
+
+
+def fuse(*steps: Step) -> Callable[[], None]:
+    """What runs the steps in order."""
+    parts: list[Callable[[], None]] = []
+    for compiled, run in groupby(steps, lambda step: isinstance(step, Call)):
+        group: list[Any] = list(run)
+        parts += [_joined(group)] if compiled else group
+
+    def in_turn() -> None:
+        for part in parts:
+            part()
+
+    return parts[0] if len(parts) == 1 else in_turn

@@ -1,0 +1,1 @@
+"""The metrics L: how each is chosen, factored and applied."""
