@@ -17,8 +17,8 @@ from netdmpc.net._codec import Malformed, decode, encode, topic
 from netdmpc.net._endpoints import Endpoint
 from netdmpc.net._keys import Credentials, load_credentials
 from netdmpc.net._sockets import Sockets
+from tests.launch.test_closed_loop import AREAS, POWER
 from tests.processes import assert_same_trajectory, cli, example, until, write
-from tests.test_closed_loop import AREAS, POWER
 
 
 def garbage(rng, depth=0):

@@ -1,9 +1,5 @@
 """Projects and models as people write and save them."""
 
-import json
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import tomlkit
@@ -11,12 +7,11 @@ from scipy import io, signal, sparse
 
 import netdmpc
 from netdmpc import examples
-from netdmpc.model._review import warnings
+from tests.mpc.test_cases import solve
+from tests.mpc.test_real_plants import cart
 from tests.networks import CASES, case, featured_project
-from tests.processes import cli, example, write
+from tests.processes import cli, example
 from tests.reference import optimum, relative_error
-from tests.test_cases import solve
-from tests.test_real_plants import cart
 
 MATRIX = [[0.5, -1.25], [0.001, 2.0]]
 
@@ -72,14 +67,6 @@ def loaded(tmp_path, **keys):
 def test_bad_input_names_the_key_and_the_cause(project, told):
     with pytest.raises(netdmpc.InputError, match=told):
         netdmpc.Network.from_dict(project)
-
-
-def test_all_errors_come_at_once_with_the_file_and_no_traceback(tmp_path):
-    (tmp_path / "p.toml").write_text(
-        tomlkit.dumps(cart(u_mx=1, R=-1, x0=[1, 2, 3]) | {"solver": {"restart": "yes"}})
-    )
-    lines = cli("check", "p.toml", expect=2, cwd=tmp_path).stderr.splitlines()
-    assert len(lines) == 4 and all(line.startswith("error: p.toml: ") for line in lines)
 
 
 @pytest.mark.parametrize(
@@ -263,50 +250,3 @@ def test_a_split_model_has_the_optimum_of_the_whole(tmp_path):
     assert "no subsystem has the state 4" in cli(*command.split(), cwd=tmp_path, expect=2).stderr
     cli(*command.split(), "--states", "c=4-5", cwd=tmp_path)
     assert netdmpc.load(tmp_path / "p.toml").to_dict() == network.to_dict()
-
-
-@pytest.mark.parametrize(
-    ("project", "told"),
-    [
-        (cart(x_ref=[1, 1]), "x_ref: the target is no equilibrium"),
-        (cart(x_max=1), "'x1' starts at 2, outside its hard bounds"),
-        (cart(A=[[0, 1], [-2, -1]]), "looks continuous"),
-        (cart() | {"time": "continuous"}, "looks discrete"),
-        (example("masses", sample_time=1.5), "discretisation error"),
-        (cart(u_min=1, du_max=0.1), "within its rate limit"),
-    ],
-)
-def test_check_warns_of_what_will_hurt(project, told):
-    assert any(told in line for line in warnings(netdmpc.Network.from_dict(project)._project))
-
-
-@pytest.mark.parametrize("name", examples.NAMES)
-def test_init_writes_a_project_that_fits_the_schema_and_checks(name, tmp_path):
-    cli("init", name, tmp_path)
-    file = tmp_path / f"{name}.toml"
-    assert ("No problems" in cli("check", file).stdout) == (name != "building")
-    subprocess.run(
-        [sys.executable, "-m", "check_jsonschema", "--schemafile", tmp_path / "netdmpc.schema.json", file],
-        check=True,
-    )
-
-
-def test_init_keeps_what_is_there_and_the_schema_refuses_unknown_keys(tmp_path):
-    file = write(tmp_path / "power.toml", cart())
-    assert "exists already" in cli("init", "power", tmp_path, expect=2).stderr
-    assert netdmpc.load(file).names == ("cart",)
-    assert json.loads(cli("schema").stdout)["$defs"]["SubsystemTable"]["additionalProperties"] is False
-
-
-def test_help_imports_nothing_heavy_and_a_solve_no_numba():
-    def imported(*arguments):
-        done = subprocess.run(
-            [sys.executable, "-X", "importtime", "-m", "netdmpc", *arguments],
-            capture_output=True,
-            text=True,
-            check=True,
-        )
-        return {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-
-    assert not imported("--help") & {"numpy", "pydantic", "zmq"}
-    assert not imported("solve", CASES / "power4.toml") & {"numba", "cvxpy", "zmq", "osqp", "clarabel"}

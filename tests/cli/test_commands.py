@@ -1,0 +1,54 @@
+"""The commands that start and check a project."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+import tomlkit
+
+import netdmpc
+from netdmpc import examples
+from tests.mpc.test_real_plants import cart
+from tests.networks import CASES
+from tests.processes import cli, write
+
+
+def test_all_errors_come_at_once_with_the_file_and_no_traceback(tmp_path):
+    (tmp_path / "p.toml").write_text(
+        tomlkit.dumps(cart(u_mx=1, R=-1, x0=[1, 2, 3]) | {"solver": {"restart": "yes"}})
+    )
+    lines = cli("check", "p.toml", expect=2, cwd=tmp_path).stderr.splitlines()
+    assert len(lines) == 4 and all(line.startswith("error: p.toml: ") for line in lines)
+
+
+@pytest.mark.parametrize("name", examples.NAMES)
+def test_init_writes_a_project_that_fits_the_schema_and_checks(name, tmp_path):
+    cli("init", name, tmp_path)
+    file = tmp_path / f"{name}.toml"
+    assert ("No problems" in cli("check", file).stdout) == (name != "building")
+    subprocess.run(
+        [sys.executable, "-m", "check_jsonschema", "--schemafile", tmp_path / "netdmpc.schema.json", file],
+        check=True,
+    )
+
+
+def test_init_keeps_what_is_there_and_the_schema_refuses_unknown_keys(tmp_path):
+    file = write(tmp_path / "power.toml", cart())
+    assert "exists already" in cli("init", "power", tmp_path, expect=2).stderr
+    assert netdmpc.load(file).names == ("cart",)
+    assert json.loads(cli("schema").stdout)["$defs"]["SubsystemTable"]["additionalProperties"] is False
+
+
+def test_help_imports_nothing_heavy_and_a_solve_no_numba():
+    def imported(*arguments):
+        done = subprocess.run(
+            [sys.executable, "-X", "importtime", "-m", "netdmpc", *arguments],
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        return {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+
+    assert not imported("--help") & {"numpy", "pydantic", "zmq"}
+    assert not imported("solve", CASES / "power4.toml") & {"numba", "cvxpy", "zmq", "osqp", "clarabel"}
