@@ -2,16 +2,24 @@
 
 import json
 import shutil
+import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import netdmpc
+from netdmpc.drill._script import load_drill
+from netdmpc.net import _messages
+from netdmpc.net._codec import decode, encode, pack, unpack
 from netdmpc.net._keys import load_credentials
 from netdmpc.project._loading import load_project
 from netdmpc.runs._recorder import Recorder
+from tests.processes import cli, until
 
 STORED = Path(__file__).parents[1] / "stored"
+PROJECTS, SITE, FRAMES = (STORED / "format-1" / name for name in ("projects", "site", "frames"))
+RELEASED = (Path(__file__).parent / "released" / "0.1.0.txt").read_text().splitlines()
 
 
 def test_what_format_1_stored_still_opens(tmp_path):
@@ -28,3 +36,147 @@ def test_what_format_1_stored_still_opens(tmp_path):
         load_credentials(folder / "keys", "operator").public.decode()
         == json.loads((folder / "keys" / "operator.key").read_text())["public"]
     )
+
+
+def read(path):
+    return (tomllib if path.suffix == ".toml" else json).loads(path.read_text("utf-8"))
+
+
+def assert_holds(found, stored, where=""):
+    """Every stored value is there, unchanged. A later release may add keys."""
+    found = found.tolist() if isinstance(found, np.ndarray) else found
+    if isinstance(stored, dict):
+        assert stored.keys() <= found.keys(), where
+        for key, value in stored.items():
+            assert_holds(found[key], value, f"{where}/{key}")
+    elif isinstance(stored, list):
+        assert len(found) == len(stored), where
+        for index, value in enumerate(stored):
+            assert_holds(found[index], value, f"{where}/{index}")
+    else:
+        np.testing.assert_equal(found, stored, where)
+
+
+def keys_in(data, path):
+    """The paths of the released keys that `data` uses. The names that users choose are passed over."""
+    if isinstance(data, list):
+        for item in data:
+            yield from keys_in(item, path)
+    elif isinstance(data, dict):
+        for key, value in data.items():
+            known = any(line.startswith(f"{path} {key}:") for line in RELEASED)
+            yield from [f"{path} {key}"] * known
+            yield from keys_in(value, f"{path} {key}" if known else path)
+
+
+def released(prefix):
+    return {line.partition(":")[0] for line in RELEASED if line.startswith(f"{prefix} ")}
+
+
+@pytest.fixture
+def site(system):
+    """A copy of the stored site, as the system's own folder."""
+    shutil.copytree(SITE, system.folder, dirs_exist_ok=True)
+    system.keys = system.folder / "keys"
+    system.common = ["--keys", system.keys]
+    for secret in system.keys.glob("*.secret"):
+        secret.chmod(0o600)  # git does not keep this mode.
+    return system
+
+
+def test_the_samples_use_every_key_and_every_fault():
+    projects = [read(PROJECTS / f"every-key.{suffix}") for suffix in ("toml", "json")]
+    # `system` takes a Python object, which no file can hold.
+    assert released("project") - set(keys_in(projects, "project")) == {"project subsystems system"}
+    drill = read(SITE / "drill.toml")
+    assert released("drill") == set(keys_in(drill, "drill"))
+    assert {path.split()[1] for path in released("fault")} == {fault["kind"] for fault in drill["faults"]}
+
+
+@pytest.mark.parametrize(
+    ("name", "original"),
+    [("every-key.toml", "toml"), ("every-key.json", "json"), ("saved.toml", "toml"), ("saved.json", "toml")],
+)
+def test_a_project_opens_whole(name, original):
+    stored = read(PROJECTS / f"every-key.{original}.expected.json")
+    del stored["format"]  # A later release writes its own.
+    network = netdmpc.load(PROJECTS / name)
+    assert network.names == tuple(stored["subsystems"])
+    assert_holds(network.to_dict(), stored)
+
+
+def test_a_drill_opens_whole():
+    script = load_drill(str(SITE / "drill.toml"))
+    assert_holds(script.table.model_dump(), read(SITE / "drill.expected.json"))
+    network = script.project.network
+    assert (network.route, network.timeout, network.speed) == ("broker", 1.5, 4.0)
+
+
+def test_a_run_opens_whole():
+    run, stored = netdmpc.load_run(SITE / "run"), read(SITE / "run.expected.json")
+    assert_holds({key: getattr(run, key) for key in stored}, stored)
+    assert {"set", "plug", "unplug", "added"} <= {event["event"] for event in run.events}
+    assert run.setting("a", "u_max")[:, 0].tolist() == [1] * 4 + [0.25] * 3
+    newcomer = read(SITE / "with-newcomer.toml")["subsystems"]["new"]
+    assert_holds(run.network.to_dict()["subsystems"]["new"], newcomer)
+
+
+def test_a_run_is_continued_from_its_saved_state_with_its_keys(site):
+    file, stored = site.folder / "project.toml", read(SITE / "run.expected.json")
+    before = len(stored["time"])
+    processes = [site.broker(file), site.node(site.folder / "with-newcomer.toml", "new")]
+    processes += [site.node(file, name) for name in "abc"]
+    # A resumed gateway waits only briefly for its nodes.
+    until(lambda: len(site.events("joined")) == sum(e["event"] == "joined" for e in stored["events"]) + 4)
+    site.finishes(site.plant(file, "--steps", before + 3), *processes)
+
+    run = netdmpc.load_run(site.out)
+    assert (run.state, len(run.time), run.summary["steps"]) == ("finished", before + 3, before + 3)
+    for key in ("x", "u", "status"):
+        assert_holds({name: rows[:before] for name, rows in getattr(run, key).items()}, stored[key])
+    assert_holds(run.events[: len(stored["events"])], stored["events"])
+    # The plant goes on from where it stood, under the inputs that were last applied.
+    x, u = ({name: rows[-1][0] for name, rows in stored[key].items()} for key in "xu")
+    for name, pull in (("a", 0), ("b", x["a"]), ("new", x["b"])):
+        assert run.x[name][before, 0] == pytest.approx(0.9 * x[name] + 0.5 * u[name] + 0.05 * pull)
+        assert (run.status[name][before:] == "solved").all()
+    # The operator's target still drives `a` into the operator's bound, and `c` is still unplugged.
+    assert run.u["a"][before:, 0] == pytest.approx(0.25, abs=1e-2)
+    assert np.isnan(run.u["c"][before:]).all()
+
+
+def test_the_keys_of_shards_and_of_the_operator_connect(site):
+    file = site.folder / "project.toml"
+    broker = site.broker(file, "--overwrite")
+    assert site.operator.status()["subsystems"].keys() == set("abc")
+    with (
+        netdmpc.Operator(site.endpoint, timeout=0.5) as keyless,
+        pytest.raises((netdmpc.InputError, netdmpc.RunError)),
+    ):
+        keyless.status()
+    shards = [
+        site.start("node", file, "--shard", f"{k}/2", "--broker", site.endpoint, *site.common) for k in (0, 1)
+    ]
+    site.finishes(site.plant(file, "--steps", 3), broker, *shards)
+    assert {event["process"] for event in site.events("joined")} == {"gateway", "shard:0/2", "shard:1/2"}
+    assert netdmpc.load_run(site.out).summary["solved_steps"] == 3
+
+
+def test_stored_keys_are_kept_and_a_revoked_one_stays_revoked(site):
+    cli("keys", site.folder / "with-newcomer.toml", "--out", site.keys, "--shards", 1)
+    now, stored = (
+        {file.name: file.read_bytes() for file in keys.iterdir()} for keys in (site.keys, SITE / "keys")
+    )
+    assert now == stored and any(name.endswith(".revoked") for name in now)
+
+
+@pytest.mark.parametrize("kind", read(FRAMES / "expected.json"))
+def test_a_frame_of_protocol_1_is_read_and_written_whole(kind):
+    receiver, sender, version, _, body = decode((FRAMES / f"{kind}.msgpack").read_bytes())
+    # Through the body's model and back, so that a field that is no longer understood goes missing.
+    if kind == "record":
+        body = [body[0], unpack(pack(_messages.Record.read(unpack(body[1]))))]
+    elif isinstance(body, dict):
+        body = getattr(_messages, kind.title()).read(body)
+    assert version == 1
+    assert_holds(decode(encode(receiver, sender, kind, body)), read(FRAMES / "expected.json")[kind])
