@@ -1,13 +1,11 @@
 """The few figures that say how a run went."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from netdmpc._arrays import Floats
-
 from netdmpc.runs._recording import Recording
 
 # A state counts as outside its bounds beyond this share of their size: the solver's own accuracy.

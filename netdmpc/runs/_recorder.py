@@ -12,13 +12,13 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from netdmpc._version import __version__
 from netdmpc._errors import InputError
 from netdmpc._files import replace_file
+from netdmpc._version import __version__
 from netdmpc.model._project import Project
-from netdmpc.project._writer import plain, project_table
 from netdmpc.net._codec import VERSION, Malformed, pack, unpack
 from netdmpc.net._messages import Checkpoint, Record
+from netdmpc.project._writer import plain, project_table
 from netdmpc.runs import _format as names
 from netdmpc.runs._format import cell
 

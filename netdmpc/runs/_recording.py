@@ -3,8 +3,7 @@
 import csv
 import io
 import json
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,13 +12,12 @@ from numpy.typing import NDArray
 
 from netdmpc._arrays import Floats
 from netdmpc._errors import InputError
-from netdmpc._files import replace_file
-from netdmpc.project._addition import with_addition
-from netdmpc.project._network import Network
-from netdmpc.project._loading import read_project
 from netdmpc.model._project import Project
-from netdmpc.model._subsystem import UNBOUNDED
 from netdmpc.model._series import Series
+from netdmpc.model._subsystem import UNBOUNDED
+from netdmpc.project._addition import with_addition
+from netdmpc.project._loading import read_project
+from netdmpc.project._network import Network
 from netdmpc.project._time_series import read_series
 from netdmpc.runs import _format as names
 

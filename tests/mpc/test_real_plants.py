@@ -7,10 +7,10 @@ import pytest
 
 import netdmpc
 from netdmpc import examples
+from tests.mpc.test_cases import solve
 from tests.networks import case, featured_project
 from tests.processes import example
 from tests.reference import optimum, relative_error, weight
-from tests.test_cases import solve
 
 
 def cart(horizon=8, **keys):
