@@ -1,12 +1,12 @@
 """A node's part of a step, with no sockets."""
 
 import pytest
-from netdmpc.solver._rounds import run_alone
 
 import netdmpc
 from netdmpc.gateway._plant_side import PlantSide
 from netdmpc.mpc._wiring import Wiring
 from netdmpc.node._agent import Agent
+from netdmpc.solver._communicator import run_alone
 
 
 def test_a_silent_neighbour_is_a_known_disturbance():
