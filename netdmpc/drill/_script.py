@@ -79,7 +79,7 @@ class DrillTable(Table):
     route: Literal["direct", "broker"] | None = None
     realtime: bool = True
     faults: list[Fault] = []
-    expect: Expectations = Expectations.model_construct()
+    expect: Expectations = Expectations.model_validate({})
 
 
 @dataclass(frozen=True)

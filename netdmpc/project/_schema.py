@@ -113,10 +113,11 @@ class ProjectTable(Table):
     constraints: dict[Name, ConstraintTable] = {}
     costs: dict[Name, CostTable] = {}
     events: Annotated[list[EventTable], BeforeValidator(listed)] = []
-    solver: SolverSettings = SolverSettings.model_construct()
-    control: ControlSettings = ControlSettings.model_construct()
-    plant: PlantSettings = PlantSettings.model_construct()
-    network: NetworkSettings = NetworkSettings.model_construct()
+    # Not model_construct(): before 2.14, pydantic cannot put a default of an unbuilt model in the schema.
+    solver: SolverSettings = SolverSettings.model_validate({})
+    control: ControlSettings = ControlSettings.model_validate({})
+    plant: PlantSettings = PlantSettings.model_validate({})
+    network: NetworkSettings = NetworkSettings.model_validate({})
     hosts: dict[Name, HostTable] = {}
 
 
