@@ -1,16 +1,20 @@
 PYTHON ?= python3
+# The oldest releases of the dependencies have no wheels for a later Python.
+LOWEST_PYTHON ?= python3.11
 BIN := .venv/bin
 # Many processes start, and without cached bytecode each would compile SciPy anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 
 demo: .venv/.has-base
 	$(BIN)/netdmpc demo
 
 test: .venv/.has-test
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not realtime'
-	$(BIN)/pytest -m realtime
+test-lowest: .venv-lowest/.has-test
+test test-lowest:
+	$(<D)/bin/pytest --numprocesses 2 --dist worksteal -m 'not realtime'
+	$(<D)/bin/pytest -m realtime
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .
@@ -30,4 +34,10 @@ $(BIN)/pip:
 
 .venv/.has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
+	touch $@
+
+.venv-lowest/.has-test: pyproject.toml .ci/lowest.py
+	$(LOWEST_PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python .ci/lowest.py > $(@D)/floors.txt
+	$(@D)/bin/pip install --quiet --no-compile --constraint $(@D)/floors.txt --editable '.[test]'
 	touch $@
