@@ -5,8 +5,8 @@ A node that shares a core runs with cold caches, and then the interpreter costs 
 
 import ctypes
 import struct
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from itertools import groupby
 from typing import Any
 
@@ -40,27 +40,39 @@ def copy(source: Floats, target: Floats) -> Call:
     return _copy(source, target, source.size)
 
 
-def _words(value: Any, annotation: Any, real: str) -> Iterator[int]:
-    if annotation is int:
-        yield int(value)
-    elif annotation is float:
-        yield from struct.unpack("q", struct.pack("d", value))
-    elif hasattr(annotation, "_fields"):
-        for field, kind in zip(value, annotation.__annotations__.values(), strict=True):
-            yield from _words(field, kind, real)
-    else:
-        kind = annotation.__metadata__[0] or real
-        assert value.dtype == kind and value.flags.c_contiguous, f"a kernel needs contiguous {kind}"
-        yield value.ctypes.data
+@cache
+def _kinds(owner: Any, real: str) -> list[Any]:
+    """What a function or a named tuple takes: for a pointer, the type of its entries."""
+    kinds = [kind for name, kind in owner.__annotations__.items() if name != "return"]
+    return [
+        np.dtype(kind.__metadata__[0] or real) if hasattr(kind, "__metadata__") else kind for kind in kinds
+    ]
+
+
+def _words(values: Any, kinds: list[Any], real: str, seen: dict[int, list[int]]) -> list[int]:
+    """`seen` has the words of the named tuples so far, since most calls take the same few."""
+    words: list[int] = []
+    for value, kind in zip(values, kinds, strict=True):
+        if isinstance(kind, np.dtype):
+            assert value.dtype == kind and value.flags.c_contiguous, f"a kernel needs contiguous {kind}"
+            words.append(value.ctypes.data)
+        elif kind is int:
+            words.append(int(value))
+        elif kind is float:
+            words += struct.unpack("q", struct.pack("d", value))
+        else:
+            if id(value) not in seen:
+                seen[id(value)] = _words(value, _kinds(kind, real), real, seen)
+            words += seen[id(value)]
+    return words
 
 
 def _joined(calls: list[Call]) -> Callable[[], None]:
     """It keeps the arguments alive, and releases the GIL."""
-    words = []
+    words: list[int] = []
+    seen: dict[int, list[int]] = {}
     for one in calls:
-        *annotations, _ = one.kernel.function.__annotations__.values()
-        given = zip(one.arguments, annotations, strict=True)
-        arguments = [word for value, kind in given for word in _words(value, kind, one.kernel.real)]
+        arguments = _words(one.arguments, _kinds(one.kernel.function, one.kernel.real), one.kernel.real, seen)
         words += [2 + len(arguments), address_of(one.kernel), *arguments]
     program = np.array([0, *words, 0], np.int64)
     program[0] = program[1:].ctypes.data
