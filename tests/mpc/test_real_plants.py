@@ -215,7 +215,7 @@ def test_set_changes_targets_and_bounds_without_a_new_metric():
     assert relative_error(controller.step({"cart": [2, 0]}).inputs, optimum(cart(**changes))[1]) < 1e-3
     later = cart(**changes | {"x_ref": changes["x_ref"][1:]})
     assert relative_error(controller.step({"cart": [2, 0]}).inputs, optimum(later)[1]) < 1e-3
-    assert controller._planner.islands[0].shard._resting is metric
+    assert controller._planner.islands[0].shard.method._resting is metric
 
 
 @pytest.mark.parametrize(
