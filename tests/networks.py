@@ -7,16 +7,23 @@ from pathlib import Path
 import numpy as np
 
 CASES = Path(__file__).parent / "cases"
+_FILES = {
+    file.stem: file
+    for file in CASES.rglob("*")
+    if file.suffix in (".toml", ".json") and not file.name.endswith(".expected.json")
+}
+ALL_CASES = sorted(_FILES)
 NAMES = ["n1", "n10", "kühler 2", "n", "gateway", "a.b", "n100", "ω"]
 SHAPES = ["single", "chain", "one-way", "inputs only", "islands", "complete", "sparse"]
 
 
 def case(name):
-    return tomllib.loads((CASES / f"{name}.toml").read_text())
+    file = _FILES[name]
+    return (tomllib.loads if file.suffix == ".toml" else json.loads)(file.read_text())
 
 
 def expected(name):
-    return json.loads((CASES / f"{name}.expected.json").read_text())
+    return json.loads(_FILES[name].with_suffix(".expected.json").read_text())
 
 
 def _pairs(rng, shape, names):
