@@ -393,11 +393,17 @@ def _rows(rng, project):
 
 def _linear(rng, project):
     costs, pure = project.setdefault("costs", {}), rng.random() < 0.6
+    # Inputs that cost nothing leave several optima.
+    priced = rng.random() < 0.65
     for name, part in project["subsystems"].items():
         n = len(part["A"])
         if "B" in part:
             m = len(part["R"])
-            costs[f"price-{name}"] = {"u": {name: np.eye(m)}, "l1": _pick(rng, [1.0, rng.uniform(0.02, 1)])}
+            if priced:
+                costs[f"price-{name}"] = {
+                    "u": {name: np.eye(m)},
+                    "l1": _pick(rng, [1.0, rng.uniform(0.02, 1)]),
+                }
             part["R"] = part["R"] * (0 if pure else _pick(rng, [0, 0.01]))
         if pure:
             part["Q"] = np.zeros(n)
