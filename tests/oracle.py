@@ -558,7 +558,8 @@ def _solve(tables, tighten=0.0, near=None):
     floor = 1e-3 * float(np.linalg.norm(problem.reach))
     for steep in (1e30 * large, 1e60 * large, 1e90 * large):
         spread = np.log2(steep / weak) + 2 * np.log2(np.abs(problem.rough).max(initial=1))
-        with ctx.workprec(int(1.5 * spread) + 128):
+        # Releasing a bound cancels twice as many bits as the slopes span.
+        with ctx.workprec(int(2 * spread) + 128):
             method = _ActiveSet(problem, pieces, weak, steep, rng)
             # A random centre of the pull breaks the ties between bounds.
             tilt = _column((-weak * (start + 1e-7 * rng.normal(size=len(start)))).tolist())
