@@ -11,10 +11,13 @@ class SolverSettings(Table):
     """How the optimisation problem is solved."""
 
     algorithm: Literal["distributed", "parallel"] = "distributed"
-    metric: Literal["overlap", "block", "trace", "condition", "norm2", "norm1"] = "overlap"
+    metric: Literal["auto", "tree", "overlap", "block", "trace", "condition", "norm2", "norm1"] = "auto"
     restart: bool = True
     tolerance: float = Field(default=1e-4, ge=1e-12, le=0.1)
     max_iterations: int = Field(default=20_000, ge=1, le=10**9)
+    max_exchanges: Annotated[Whole, Field(ge=4, le=10**9)] | None = optional(
+        "A budget of rounds for each step."
+    )
     sdp: Literal["fixed_point", "scs"] = Field(
         default="fixed_point", description="How the trace metric is computed."
     )
@@ -54,6 +57,7 @@ class NetworkSettings(Table):
     """Routing, and how long to wait for what."""
 
     route: Literal["direct", "broker"] = "direct"
+    shortcuts: bool = Field(False, description="Let nodes that are not neighbours talk, for a lower tree.")
     timeout: Seconds = Field(2.0, ge=0.05, description="Silence after which a process or link is lost.")
     join_timeout: Seconds = Field(120.0, description="Wait for the broker, and for all nodes at the start.")
     step_timeout: Seconds = Field(120.0, description="Longest wait for a step without --realtime.")

@@ -12,6 +12,8 @@ class Status(StrEnum):
     ITERATION_LIMIT = "iteration_limit"
     NUMERICAL_ERROR = "numerical_error"
     DEADLINE = "deadline"
+    # The budget of `max_exchanges` was spent.
+    SUBOPTIMAL = "suboptimal"
     # Optimal, but for a predicted state: a measurement was missing.
     ESTIMATED = "estimated"
     # The gateway heard nothing and played out the last plan, or had none left.
@@ -24,6 +26,7 @@ _WORST_FIRST = (
     Status.INFEASIBLE,
     Status.ITERATION_LIMIT,
     Status.DEADLINE,
+    Status.SUBOPTIMAL,
     Status.SOLVED,
 )
 

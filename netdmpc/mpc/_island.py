@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from netdmpc.mpc._memory import Memory, positions
 from netdmpc.mpc._wiring import Wiring
 from netdmpc.solver._communicator import Communicator, Rounds
 from netdmpc.solver._shard import Outcome, Shard
-from netdmpc.solver.metrics._factors import Factor
 
 # An unfinished iterate with a residual below this beats the last plan.
 USABLE_RESIDUAL = 0.1
@@ -57,9 +57,7 @@ class Island:
         # The step for which the workspace holds a solution; None when cold.
         self._warm_at: int | None = None
 
-    def initialize(
-        self, known: Mapping[str, Factor], warm: Mapping[str, tuple[int, WarmStart]]
-    ) -> Rounds[None]:
+    def initialize(self, known: Mapping[str, Any], warm: Mapping[str, tuple[int, WarmStart]]) -> Rounds[None]:
         yield from self.shard.initialize(known)
         workspace, parts = self.shard.workspace, self._parts
         pitch = workspace.variables.pitch
@@ -206,7 +204,7 @@ class Island:
     def _suspects(self) -> list[tuple[bool, float, str]]:
         """This shard's hard bounds that hold the most of the certificate of infeasibility."""
         workspace, suspects = self.shard.workspace, []
-        pressure = self.shard.bound_pressure()
+        pressure = self.shard.method.bound_pressure()
         best: dict[bool, float] = {}
         for name, part in self._parts.items():
             own, y = workspace.variables.view(pressure, name), self._views(name)[0]

@@ -55,6 +55,7 @@ class Lowering:
         self._weights: list[Floats] = []
         self._entries: list[tuple[str, int, slice, slice, Floats]] = []
         self._rhs: list[Floats] = []
+        self._defined: list[int] = []
         self._mixes: list[tuple[slice, Floats, slice]] = []
         try:
             model = project.discrete(name, wiring.present)
@@ -77,7 +78,7 @@ class Lowering:
                 model.A[other] @ project.subsystems[other].x_op
                 + model.B[other] @ project.subsystems[other].u_op
             )
-        self.dynamics = self._rows(offset)
+        self.dynamics = self._rows(offset, self.x)
         self._entries.append((name, NOW, self.dynamics, self.x, np.eye(n)))
         for other in model.A:
             at = self._where[other]
@@ -103,7 +104,13 @@ class Lowering:
         }
         for source, lag, rows, columns, entry in self._entries:
             links[source][lag, rows, columns] += entry
-        self.block = Block(weights, dict(sorted(links.items())), watched=m)
+        self.block = Block(
+            weights,
+            dict(sorted(links.items())),
+            watched=m,
+            defined=np.array(self._defined),
+            physical=self._rate or slice(0),
+        )
         del self._entries, self._weights
 
     @property
@@ -120,14 +127,15 @@ class Lowering:
         self._weights += list(np.full((count, self._stages), weight))
         return slice(self._count - count, self._count)
 
-    def _rows(self, rhs: Floats) -> slice:
+    def _rows(self, rhs: Floats, defined: slice) -> slice:
+        self._defined += range(defined.start, defined.stop)
         start = sum(map(len, self._rhs))
         self._rhs.append(rhs)
         return slice(start, start + len(rhs))
 
     def _defined_as(self, count: int, terms: list[tuple[str, int, slice, Floats]]) -> slice:
         """New variables, tied by new rows to a sum of terms."""
-        variables, rows = self._variables(count), self._rows(np.zeros(count))
+        rows = self._rows(np.zeros(count), variables := self._variables(count))
         self._entries.append((self.name, NOW, rows, variables, np.eye(count)))
         self._entries += [(source, lag, rows, columns, -matrix) for source, lag, columns, matrix in terms]
         return variables

@@ -1,5 +1,7 @@
 """All the MPC of one process: a single subsystem in a node, or every one in a `Controller`."""
 
+from typing import Any
+
 import numpy as np
 
 from netdmpc._arrays import Floats
@@ -11,7 +13,6 @@ from netdmpc.mpc._wiring import Wiring
 from netdmpc.solver._communicator import Communicator, Rounds
 from netdmpc.solver._shard import cover_for
 from netdmpc.solver._topology import Topology
-from netdmpc.solver.metrics._factors import Factor
 
 
 class Planner:
@@ -21,7 +22,7 @@ class Planner:
         self.memory: Memory | None = None
         self._step: int | None = None
         self._sent: Floats | None = None
-        self._factors: dict[str, Factor] = {}
+        self._factors: dict[str, Any] = {}
         self._warm: dict[str, tuple[int, WarmStart]] = {}
 
     def rewire(self, wiring: Wiring) -> list[Rounds[None]]:
@@ -40,7 +41,8 @@ class Planner:
             self.memory.adopt(old)
         for names in islands(wiring.sources):
             if any(wiring.host[name] == self._process for name in names):
-                topology = Topology({name: wiring.sources[name] for name in names}, cover_for(project.solver))
+                sources = {name: wiring.sources[name] for name in names}
+                topology = Topology(sources, cover_for(project.solver), shortcuts=wiring.shortcuts_in(names))
                 communicator = Communicator(topology, wiring.host, self._process)
                 self.islands.append(Island(self.scenario, wiring, communicator, self.memory))
         return [self._initialize(island) for island in self.islands]

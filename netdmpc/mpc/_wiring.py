@@ -26,6 +26,7 @@ class Wiring:
                 self.owned[owner].append(coupling)
 
         severed = {frozenset(pair) for pair in cuts}
+        self._shortcuts, self._cuts = project.network.shortcuts, cuts
         if project.solver.algorithm == "parallel":
             # Any node may become the coordinator, so one that cannot reach everybody solves alone.
             everybody = set(self.host.values())
@@ -42,3 +43,8 @@ class Wiring:
             for other in sorted((read & self.present) - {name}):
                 heard = other in self.host and frozenset((process, self.host[other])) not in severed
                 (self.sources if heard else self.outside)[name].append(other)
+
+    def shortcuts_in(self, island: Collection[str]) -> bool:
+        """A shortcut may join any two of an island's processes, so it has none while two of them are cut."""
+        processes = {self.host[name] for name in island}
+        return self._shortcuts and not any(processes.issuperset(pair) for pair in self._cuts)

@@ -25,8 +25,9 @@ def _numba_type(annotation: Any, real: str) -> Any:
         fields = [_numba_type(field, real) for field in annotation.__annotations__.values()]
         return numba.types.BaseTuple.from_types(fields, annotation)
     entry = numba.from_dtype(np.dtype(annotation.__metadata__[0] or real))
-    # A record is passed by its address, as an array is.
-    return entry if isinstance(entry, numba.types.Record) else numba.types.CPointer(entry)
+    # One record is passed by its address, as an array is.
+    single = isinstance(entry, numba.types.Record) and "many" not in annotation.__metadata__
+    return entry if single else numba.types.CPointer(entry)
 
 
 def _resolve(function: Callable[..., Any]) -> None:

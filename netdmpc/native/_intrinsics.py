@@ -7,21 +7,93 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from netdmpc.native import _double_double
 from netdmpc.native._simd import VECTOR_BYTES
+
+WHOLE = ir.IntType(32)
 
 
 class Vector(types.Type):  # type: ignore[misc]
+    """Of double-doubles, it has as many lanes as of doubles, with the two halves of each side by side."""
+
     def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
+        self.dtype, self.part = dtype, getattr(dtype, "underlying_float", dtype)
+        self.lanes = VECTOR_BYTES * 8 // self.part.bitwidth
         super().__init__(name=f"Vector({dtype})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, vector: Vector) -> None:
-        element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+        count = vector.lanes * vector.dtype.bitwidth // vector.part.bitwidth
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.part).get_value_type(), count))
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(WHOLE, len(order)), order))
+
+
+def _parts(builder: Any, kind: Any, value: Any, result: Any) -> Any:
+    """An operand as its one or two halves, each a scalar or a vector as the result is."""
+    wide = getattr(kind, "dtype", kind) == types.complex128
+    if isinstance(kind, Vector):
+        return (
+            [_shuffle(builder, value, value, [*range(k, 2 * kind.lanes, 2)]) for k in (0, 1)]
+            if wide
+            else [value]
+        )
+    parts = [builder.extract_value(value, k) for k in (0, 1)] if wide else [value]
+    if isinstance(result, Vector):
+        parts = [
+            builder.insert_element(ir.Constant(ir.VectorType(p.type, 1), None), p, WHOLE(0)) for p in parts
+        ]
+        parts = [_shuffle(builder, part, part, [0] * result.lanes) for part in parts]
+    return parts
+
+
+def _arithmetic(plain: Any, wide: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = signature.return_type
+        operands = [
+            _parts(builder, *operand, result) for operand in zip(signature.args, arguments, strict=True)
+        ]
+        if len(operands[0]) == 1:
+            return plain(builder, *(parts[0] for parts in operands))
+        halves = wide(builder, *operands)
+        if isinstance(result, Vector):
+            return _shuffle(
+                builder, *halves, [k // 2 + k % 2 * result.lanes for k in range(2 * result.lanes)]
+            )
+        return cgutils.pack_struct(builder, halves)
+
+    return build
+
+
+@intrinsic
+def add(_: Any, a: Any, b: Any) -> Any:
+    return b(a, b), _arithmetic(lambda builder, a, b: builder.fadd(a, b), _double_double.add)
+
+
+@intrinsic
+def multiply(_: Any, a: Any, b: Any) -> Any:
+    return b(a, b), _arithmetic(lambda builder, a, b: builder.fmul(a, b), _double_double.multiply)
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, total: Any) -> Any:
+    return total(a, b, total), _arithmetic(
+        lambda builder, *operands: _double_double.fused(builder, "fmuladd", *operands),
+        lambda builder, a, b, total: _double_double.add(
+            builder, _double_double.multiply(builder, a, b), total
+        ),
+    )
+
+
+@intrinsic
+def reciprocal(_: Any, a: Any) -> Any:
+    return a(a), _arithmetic(
+        lambda builder, a: builder.fdiv(ir.Constant(a.type, 1.0), a), _double_double.reciprocal
+    )
 
 
 def _entry(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -58,7 +130,7 @@ def zeros(_: Any, pointer: Any) -> Any:
 def load(_: Any, pointer: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
-        return builder.load(address, align=pointer.dtype.bitwidth // 8)
+        return builder.load(address, align=Vector(pointer.dtype).part.bitwidth // 8)
 
     return Vector(pointer.dtype)(pointer, index), build
 
@@ -67,42 +139,20 @@ def load(_: Any, pointer: Any, index: Any) -> Any:
 def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
-        builder.store(arguments[2], address, align=pointer.dtype.bitwidth // 8)
+        builder.store(arguments[2], address, align=Vector(pointer.dtype).part.bitwidth // 8)
         return context.get_dummy_value()
 
     return types.void(pointer, index, vector), build
 
 
 @intrinsic
-def add(_: Any, left: Any, right: Any) -> Any:
-    def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        return builder.fadd(*arguments)
-
-    return left(left, right), build
-
-
-@intrinsic
-def multiply_add(_: Any, scalar: Any, vector: Any, total: Any) -> Any:
-    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        kind = context.get_value_type(vector)
-        first = builder.insert_element(ir.Constant(kind, None), arguments[0], ir.IntType(32)(0))
-        everywhere = ir.Constant(ir.VectorType(ir.IntType(32), vector.lanes), None)
-        name = f"llvm.fmuladd.v{vector.lanes}f{vector.dtype.bitwidth}"
-        fused = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * 3), name)
-        spread = builder.shuffle_vector(first, first, everywhere)
-        return builder.call(fused, [spread, arguments[1], arguments[2]])
-
-    return vector(vector.dtype, vector, total), build
-
-
-@intrinsic
 def prefetch(_: Any, pointer: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        byte, whole = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [byte, whole, whole, whole])
+        byte = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte, WHOLE, WHOLE, WHOLE])
         address = builder.bitcast(_address(context, builder, signature, arguments), byte)
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [address, whole(0), whole(2), whole(1)])
+        builder.call(hint, [address, WHOLE(0), WHOLE(2), WHOLE(1)])
         return context.get_dummy_value()
 
     return types.void(pointer, index), build
@@ -116,3 +166,11 @@ def call(_: Any, address: Any, words: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(address, words), build
+
+
+@intrinsic
+def record(_: Any, pointer: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(_entry(context, builder, signature, arguments), context.get_value_type(pointer.dtype))
+
+    return pointer.dtype(pointer, index), build

@@ -50,7 +50,7 @@ def _source(module: str) -> tuple[str, list[str]]:
 
 def _key(processor: str, module: str) -> str:
     """Changes with the module, with all that it imports, and with the compiler."""
-    modules = [module, COMPILER, "netdmpc.native._intrinsics"]
+    modules = [module, COMPILER, "netdmpc.native._intrinsics", "netdmpc.native._double_double"]
     for name in modules:
         modules += [other for other in dict.fromkeys(_source(name)[1]) if other not in modules]
     return digest(processor, *(_source(name)[0] for name in modules))

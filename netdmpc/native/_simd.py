@@ -13,15 +13,21 @@ from netdmpc.native._kernel import Primitive
 # The kernels read and write whole vectors with no bounds check, so arrays end in SLACK spare entries.
 VECTOR_BYTES = 64
 SLACK = 32
+# A double-double is stored as a complex number, with its leading half as the real part. Negation
+# and conversion then work as they are, and all other arithmetic needs the primitives.
+DOUBLE, DOUBLE_DOUBLE = "float64", "complex128"
 
 # (pointer, index): the pointer to that entry.
 offset = Primitive("offset")
+# (pointer, index): that one of many records, to be changed in place.
+record = Primitive("record")
 # (pointer): how many entries fill a vector, and a vector of zeros.
 lanes, zeros = Primitive("lanes"), Primitive("zeros")
 # (pointer, index), and (pointer, index, vector).
 load, store = Primitive("load"), Primitive("store")
-# (vector, vector), and (scalar, vector, total).
-add, multiply_add = Primitive("add"), Primitive("multiply_add")
+# Of scalars or vectors, or a scalar and then vectors: a + b, a·b, a·b + total, and 1/a of a scalar.
+add, multiply, multiply_add = Primitive("add"), Primitive("multiply"), Primitive("multiply_add")
+reciprocal = Primitive("reciprocal")
 # (pointer, index): start loading into the second-level cache. An index past the end is harmless.
 prefetch = Primitive("prefetch")
 

@@ -7,8 +7,12 @@ one payload from each. Whoever drives it owns the sockets, the clock and the rig
 from collections.abc import Callable, Generator, Iterable, Mapping
 from typing import Any, TypeVar
 
-from netdmpc._graph import breadth_first
+from netdmpc._graph import undirected
+from netdmpc.solver._spanning_tree import spanning_tree
 from netdmpc.solver._topology import Topology
+
+# Raise this whenever the payloads or their order change.
+ROUNDS = 2
 
 T = TypeVar("T")
 Rounds = Generator[dict[str, Any], dict[str, Any], T]
@@ -38,12 +42,25 @@ class Communicator:
         shards: dict[str, set[str]] = {host[name]: set() for name in topology.names}
         for name, others in topology.graph.items():
             shards[host[name]].update(host[other] for other in others if host[other] != host[name])
-        depth, parents = breadth_first(shards, host[topology.root])
-        self.peers = sorted(shards[me])
-        self.depth = max(depth.values())
-        self.level = depth[me]
-        self.parent = parents.get(me)
-        self.children = [peer for peer in self.peers if parents.get(peer) == me]
+        neighbours = set(shards[me])
+        tree = spanning_tree(shards, host[topology.root], topology.shortcuts)
+        if tree.depth > topology.depth:
+            # Decisions are timed for a node per block, whose tree gives one that is low enough.
+            for name, parent in topology.tree.parents.items():
+                shards[host[name]].add(host[parent])
+            tree = spanning_tree(undirected(shards), host[topology.root], shortcuts=False)
+        self.levels, self.parents, self.depth = tree.levels, tree.parents, tree.depth
+        self.level, self.parent = tree.levels[me], tree.parents.get(me)
+        self.children = sorted(shard for shard, parent in tree.parents.items() if parent == me)
+        self.peers = sorted({*neighbours, *self.children, self.parent or me} - {me})
+
+    def greet(self) -> Rounds[None]:
+        """Peers whose rounds differ must not go on. It has the form of a letter, which every version can read."""
+        greeting = [[f"rounds of version {ROUNDS}", "nodes of the same release", None]]
+        received = (yield dict.fromkeys(self.peers, greeting)) if self.peers else {}
+        for peer, bag in received.items():
+            if bag != greeting:
+                raise PeerError(f"{peer} has the solver of another release; upgrade both nodes")
 
     def deliver(self, letters: Iterable[tuple[str, str, Any]]) -> Rounds[dict[str, dict[str, Any]]]:
         """Carry (sender, receiver, content) between blocks; returns receiver -> sender -> content."""
@@ -61,14 +78,20 @@ class Communicator:
                 inbox[receiver][sender] = content
         return {name: dict(sorted(box.items())) for name, box in inbox.items()}
 
+    def gather(self, merge: Callable[[list[Any]], T]) -> Rounds[T]:
+        """Going up the tree, each shard merges its children's results into its own, and returns that."""
+        silence, received = dict.fromkeys(self.peers), dict[str, Any]()
+        for _ in range(self.depth - self.level):
+            received = yield silence
+        mine = merge([received[child] for child in self.children])
+        for level in range(self.level):
+            yield silence | ({self.parent: mine} if self.parent and not level else {})
+        return mine
+
     def agree(self, items: list[Any], conclude: Callable[[list[Any]], T]) -> Rounds[T]:
         """Gather every shard's items at the root, and give all shards what it concludes."""
         silence = dict.fromkeys(self.peers)
-        for level in range(self.depth, 0, -1):
-            mine = {self.parent: items} if self.parent and level == self.level else {}
-            received = yield silence | mine
-            if level == self.level + 1:
-                items = items + [item for child in self.children for item in received[child]]
+        items = yield from self.gather(lambda lists: [item for part in (items, *lists) for item in part])
         answer: Any = conclude(items) if self.parent is None else None
         for level in range(self.depth):
             received = yield silence | dict.fromkeys(self.children if level == self.level else (), answer)

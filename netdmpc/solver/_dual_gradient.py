@@ -44,11 +44,11 @@ class DualGradient:
         # The verdict names an iterate that is `delay` iterations old, so those in between are kept.
         iterate = (workspace.primal.y, workspace.dual.z) if self._reduction.delay else ()
         self._recent = [(vector, np.zeros((self._reduction.delay + 1, len(vector)))) for vector in iterate]
-        self.recentre = fuse(recentre(workspace.terms, workspace.primal))
+        self.go_on = fuse(recentre(workspace.terms, workspace.primal))
         # Called with each iteration's number, once its y and residual are there.
         self.observer: Callable[[int], None] | None = None
 
-    def initialize(self, known: Mapping[str, Factor]) -> Rounds[dict[int, tuple[str, Factor]]]:
+    def initialize(self, known: Mapping[str, Factor]) -> Rounds[tuple[dict[str, Factor], set[str]]]:
         """Returns the factors of the metric that every solve starts with."""
         blocks, topology, primal = self._blocks.values(), self._communicator.topology, self._w.primal
         facts = [
@@ -74,7 +74,9 @@ class DualGradient:
         primal.gauge[:] = primal.weight + self._resting_rho
         factors = yield from self._factor(known)
         self.metric = self._resting = self._pooled(factors)
-        return factors
+        return dict(factors.values()), {
+            topology.patches[p].owner for p, (key, _) in factors.items() if key not in known
+        }
 
     def argmin(self) -> Steps:
         terms = self._w.terms
@@ -108,24 +110,40 @@ class DualGradient:
             self.metric = self._resting
             self._set_rho(self._resting_rho)
 
-    def begin(self) -> None:
+    def begin(self) -> Rounds[bool]:
         self.rest()
         dual = self._w.dual
         self._w.state[...] = self._initial
         dual.multiplier[:] = dual.last_z[:] = dual.z
-        self.recentre()
+        self.go_on()
+        yield from ()
+        return False
 
-    def reweight(self) -> Rounds[None]:
+    def outdated(self) -> bool:
+        return bool(self._w.state["reweight"])
+
+    def renew(self) -> Rounds[None]:
         w, stiffness = self._w, (yield from self._estimate_stiffness())
         # Marks the metric as not resting, in case the solve is abandoned in the rounds below.
         self.metric = self._pooled({})
         self._set_rho(adapted_rho(w.terms, w.primal, stiffness, float(w.state["firmness"])) * w.free)
         self.metric = self._pooled((yield from self._factor({})))
 
-    def conclude(self, state: Mapping[str, int]) -> int:
+    def conclude(self) -> None:
         """Return to the iterate that was judged. Gives the exchanges that a node per block takes."""
+        state = self._w.state
         for vector, recent in self._recent:
             vector[:] = recent[(state["judged"] - 1) % len(recent)]
+
+    def bound_pressure(self) -> Floats:
+        terms, primal = self._w.terms, self._w.primal
+        push = (primal.last_force - primal.force) * np.sqrt(primal.compliance)
+        return np.where(primal.y == np.where(push > 0, terms.upper, terms.lower), push, 0.0)
+
+    def exchanges(self) -> int:
+        state = {key: int(self._w.state[key]) for key in ("judged", "lag", "reweights")}
+        if not self._communicator.topology.depth:
+            return 0
         exchanges = self._communicator.topology.exchanges_per_iteration * (state["judged"] + state["lag"])
         return exchanges + state["reweights"] * (
             FACTOR_EXCHANGES + STIFFNESS_EXCHANGES * (not self._singular)

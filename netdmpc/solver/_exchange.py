@@ -1,8 +1,8 @@
 """An exchange of numbers with the peers, and steps cut into what runs between two exchanges."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,9 @@ class Exchange:
         self.send: dict[str, list[Floats]] = {peer: [] for peer in peers}
         self.receive: dict[str, list[Floats]] = {peer: [] for peer in self.send}
         self.on_arrival: list[Step] = []
+        # A large array that seldom changes. The sender has it with a flag, and leaves it out while that is zero.
+        self.renewed: dict[str, tuple[Floats, Floats]] = {}
+        self.kept: dict[str, Floats] = {}
 
     @cached_property
     def outboxes(self) -> Buffers:
@@ -43,11 +46,30 @@ class Exchange:
         return [copy(place, array) for _, places in self.inboxes.values() for array, place in places]
 
 
+class _Appended:
+    """An inbox whose payload may go on with a kept array."""
+
+    def __init__(self, inbox: memoryview, kept: Floats) -> None:
+        self._inbox, self._kept = inbox, kept.view(np.uint8).data
+
+    def __setitem__(self, _: slice, payload: bytes) -> None:
+        whole, size = memoryview(payload), len(self._inbox)
+        self._inbox[:] = whole[:size]
+        if len(whole) > size:
+            self._kept[:] = whole[size:]
+
+
+def _append(
+    outboxes: dict[str, bytearray], peer: str, outbox: bytearray, flag: Floats, array: Floats
+) -> None:
+    outboxes[peer] = outbox + array.data if flag[0] else outbox
+
+
 class Round(NamedTuple):
     """What to send, where the answers go, and the work from there up to the next exchange."""
 
     outboxes: dict[str, bytearray]
-    inboxes: list[tuple[str, memoryview]]
+    inboxes: list[tuple[str, memoryview | _Appended]]
     work: Callable[[], None]
 
 
@@ -60,11 +82,15 @@ def schedule(steps: Sequence[Step | Exchange]) -> list[Round]:
             pieces.append((step, [*step.unpack(), *step.on_arrival]))
         else:
             pieces[-1][1].extend(step.on_arrival if isinstance(step, Exchange) else [step])
-    return [
-        Round(
-            {peer: buffer for peer, (buffer, _) in exchange.outboxes.items()},
-            [(peer, memoryview(buffer)) for peer, (buffer, _) in exchange.inboxes.items()],
-            fuse(*work, *following.pack()),
-        )
-        for (exchange, work), (following, _) in zip(pieces, pieces[1:] + pieces[:1], strict=True)
-    ]
+    outboxes = [{peer: buffer for peer, (buffer, _) in exchange.outboxes.items()} for exchange, _ in pieces]
+    rounds = []
+    for k, (exchange, work) in enumerate(pieces):
+        following, boxes = pieces[k + 1 - len(pieces)][0], outboxes[k + 1 - len(pieces)]
+        work += following.pack()
+        work += [
+            partial(_append, boxes, peer, boxes[peer], *pair) for peer, pair in following.renewed.items()
+        ]
+        inboxes: dict[str, Any] = {peer: memoryview(buffer) for peer, (buffer, _) in exchange.inboxes.items()}
+        inboxes |= {peer: _Appended(inboxes[peer], kept) for peer, kept in exchange.kept.items()}
+        rounds.append(Round(outboxes[k], list(inboxes.items()), fuse(*work)))
+    return rounds

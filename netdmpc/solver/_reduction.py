@@ -12,9 +12,10 @@ from netdmpc.solver._exchange import Exchange
 
 
 @kernel
-def _increase(source: Doubles, target: Doubles, size: int) -> None:
+def combine(source: Doubles, target: Doubles, added: int, size: int) -> None:
+    """Add the first entries, and keep the larger of the others."""
     for i in range(size):
-        target[i] += source[i]
+        target[i] = target[i] + source[i] if i < added else max(target[i], source[i])
 
 
 class Reduction:
@@ -41,7 +42,7 @@ class Reduction:
         self.steps: list[Step] = []
         waited = self._delayed(self.own, up // count)
         adding = exchanges[(up - 1) % count].on_arrival if up % count else self.steps
-        adding += [copy(waited, subtotal), *(_increase(inbox, subtotal, size) for inbox in from_children)]
+        adding += [copy(waited, subtotal), *(combine(inbox, subtotal, size, size) for inbox in from_children)]
         self.total = self._delayed(announced, self.delay - 1 - (down - 1) // count)
 
     def _delayed(self, sums: Floats, iterations: int) -> Floats:

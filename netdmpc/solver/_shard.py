@@ -2,28 +2,29 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from netdmpc._arrays import Floats
 from netdmpc._settings import SolverSettings
 from netdmpc._status import Status
 from netdmpc.native._program import fuse
+from netdmpc.solver._choice import choose_metric
 from netdmpc.solver._communicator import Communicator, PeerError, Rounds
 from netdmpc.solver._dual_gradient import DualGradient
 from netdmpc.solver._exchange import schedule
 from netdmpc.solver._iteration import iteration
 from netdmpc.solver._standard_form import Block, Columns
-from netdmpc.solver._state import FIELDS, STATUSES
+from netdmpc.solver._state import STATUSES
 from netdmpc.solver._topology import Cover
 from netdmpc.solver._workspace import Workspace
-from netdmpc.solver.metrics._factors import Factor
+from netdmpc.solver.newton._method import Newton
 
 
 def cover_for(settings: SolverSettings) -> Cover:
     if settings.algorithm == "parallel":
         return "everything"
-    return "neighbourhoods" if settings.metric == "overlap" else "single"
+    return "neighbourhoods" if settings.metric in ("auto", "tree", "overlap") else "single"
 
 
 @dataclass(frozen=True)
@@ -45,19 +46,22 @@ class Shard:
         self, communicator: Communicator, blocks: Mapping[str, Block], settings: SolverSettings
     ) -> None:
         self.communicator, self.blocks, self.settings = communicator, blocks, settings
-        # The resting factors by the digest of their data, and whose had to be computed.
-        self.factors: dict[str, Factor] = {}
+        # What the next initialization may keep, by the digest of its data, and whose had to be computed.
+        self.factors: dict[str, Any] = {}
         self.recomputed: set[str] = set()
         # Set before `initialize`. Called with each iteration's number, once its y and residual are there.
         self.observer: Callable[[int], None] | None = None
 
-    def initialize(self, known: Mapping[str, Factor]) -> Rounds[None]:
+    def initialize(self, known: Mapping[str, Any]) -> Rounds[None]:
         """Learn the neighbours' rows, and factor this shard's part of the metric."""
         communicator, blocks, topology = self.communicator, self.blocks, self.communicator.topology
+        yield from communicator.greet()
         columns = yield from communicator.deliver(
             (name, source, link) for name, block in blocks.items() for source, link in block.links.items()
         )
         self._check(columns)
+        self.choice = yield from choose_metric(communicator, blocks, columns, self.settings)
+        settings = self.settings.model_copy(update={"metric": self.choice.metric})
         told = yield from communicator.deliver(
             (name, topology.patches[patch].owner, block.rows)
             for name, block in blocks.items()
@@ -66,11 +70,10 @@ class Shard:
         heights = {name: int(rows) for box in told.values() for name, rows in box.items()}
         heights |= {name: link.shape[1] for box in columns.values() for name, link in box.items()}
         self.workspace = Workspace(communicator, blocks, columns, heights)
-        self.method = DualGradient(communicator, blocks, columns, self.workspace, self.settings)
+        method = Newton if self.choice.metric == "tree" else DualGradient
+        self.method = method(communicator, blocks, columns, self.workspace, settings)
         self.method.observer = self.observer
-        factors = yield from self.method.initialize(known)
-        self.factors = dict(factors.values())
-        self.recomputed = {topology.patches[p].owner for p, (key, _) in factors.items() if key not in known}
+        self.factors, self.recomputed = yield from self.method.initialize(known)
         self._pack = fuse(*self.workspace.exchange_z.pack())
         self.terms_changed()
 
@@ -81,7 +84,8 @@ class Shard:
 
     def solve(self) -> Rounds[Outcome]:
         method, state, rounds = self.method, self.workspace.state, self._rounds
-        method.begin()
+        if (yield from method.begin()):
+            rounds = schedule(iteration(self.workspace, method))
         self._pack()
         attention = state["attention"].data
         while True:
@@ -91,30 +95,19 @@ class Shard:
                     inbox[:] = payloads[peer]  # Raises unless the lengths agree.
                 work()
             if attention[()]:
-                if state["verdict"]:
-                    return self._conclude()
-                if state["reweight"]:
+                if verdict := int(state["verdict"]):
+                    method.conclude()
+                    return self.progress(STATUSES[verdict])
+                if method.outdated():
                     del rounds, work  # They hold the old factors, whose memory the new ones need.
-                    yield from method.reweight()
+                    yield from method.renew()
                     rounds = schedule(iteration(self.workspace, method))
-                method.recentre()
+                method.go_on()
 
-    def progress(self) -> Outcome:
-        """How far the current solve has come, for a driver that has to abandon it."""
-        state, topology = self.workspace.state, self.communicator.topology
-        exchanges = int(state["judged"]) * topology.exchanges_per_iteration * bool(topology.depth)
-        return Outcome(Status.DEADLINE, int(state["judged"]), exchanges, float(state["residual"]))
-
-    def bound_pressure(self) -> Floats:
-        """After `infeasible`: each hard bound's part in the proof, positive for an upper bound."""
-        terms, primal = self.workspace.terms, self.workspace.primal
-        push = (primal.last_force - primal.force) * np.sqrt(primal.compliance)
-        return np.where(primal.y == np.where(push > 0, terms.upper, terms.lower), push, 0.0)
-
-    def _conclude(self) -> Outcome:
-        state = dict(zip(FIELDS, self.workspace.state.item(), strict=True))
-        exchanges = self.method.conclude(state) * bool(self.communicator.topology.depth)
-        return Outcome(STATUSES[state["verdict"]], state["judged"], exchanges, state["residual"])
+    def progress(self, status: Status = Status.DEADLINE) -> Outcome:
+        """How far the current solve has come, also for a driver that has to abandon it."""
+        state = self.workspace.state
+        return Outcome(status, int(state["judged"]), self.method.exchanges(), float(state["residual"]))
 
     def _check(self, columns: Columns) -> None:
         """The kernels check no bounds, so whatever came from a peer is checked here."""

@@ -9,9 +9,13 @@ within its hard bounds. y(−1) is given. A problem without stages has N = 1.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
-from netdmpc._arrays import Floats
+import numpy as np
+from numpy.typing import NDArray
+
+from netdmpc._arrays import Floats, Indices
 
 # Block -> reader -> the reader's rows over the block's variables.
 Columns = Mapping[str, Mapping[str, Floats]]
@@ -34,6 +38,18 @@ class Block:
     prox: Callable[[Floats, Floats], Floats] | None = None
     # Whether `prox` takes a different step for each row.
     separable: bool = True
+    # For each row, the own variable that it defines, from inputs and from variables defined earlier.
+    # The other variables are inputs. `tree` needs this.
+    defined: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
+    # Defined variables whose bounds are physical, so that an infeasible problem violates others first.
+    physical: slice = field(default_factory=lambda: slice(0))
+
+    @cached_property
+    def unknown(self) -> NDArray[np.bool_]:
+        """(variables, stages). A known signal that a row defines counts, since that row must be made to hold."""
+        unknown = np.isfinite(self.weights)
+        unknown[self.defined] = True
+        return unknown
 
     @property
     def rows(self) -> int:

@@ -1,4 +1,4 @@
-"""Who is coupled to whom, and what follows from that alone: the patches and the tree's root.
+"""Who is coupled to whom, and what follows from that alone: the patches and the tree.
 
 All of it is a function of the subsystem graph and is ordered by name, so every node derives
 the same answer, whichever process hosts which subsystem.
@@ -9,7 +9,8 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from netdmpc._graph import breadth_first, undirected
+from netdmpc._graph import undirected
+from netdmpc.solver._spanning_tree import centre, spanning_tree
 
 Cover = Literal["single", "neighbourhoods", "everything"]
 
@@ -25,26 +26,18 @@ class Patch:
     members: tuple[str, ...]
 
 
-def _centre(graph: Mapping[str, set[str]]) -> tuple[int, str]:
-    """A small eccentricity and its vertex, from a few sweeps rather than one per vertex."""
-    bound = dict.fromkeys(sorted(graph), 0)
-    tried = []
-    for _ in range(min(6, len(graph))):
-        candidate = min(bound, key=bound.__getitem__)
-        depth = breadth_first(graph, candidate)[0]
-        farthest = next(reversed(depth))
-        tried.append((depth[farthest], candidate))
-        for name, distance in breadth_first(graph, farthest)[0].items():
-            bound[name] = max(bound[name], distance)
-        bound[candidate] = len(graph)
-    return min(tried)
-
-
 class Topology:
-    """One island. `apart` names blocks whose rows must have a patch to themselves."""
+    """One island. `apart` names blocks whose rows must have a patch to themselves.
+
+    With `shortcuts`, blocks that are not neighbours may talk.
+    """
 
     def __init__(
-        self, sources: Mapping[str, Iterable[str]], cover: Cover, apart: Collection[str] = ()
+        self,
+        sources: Mapping[str, Iterable[str]],
+        cover: Cover,
+        apart: Collection[str] = (),
+        shortcuts: bool = False,
     ) -> None:
         self.names = sorted(sources)
         self.sources = {name: sorted({name, *sources[name]}) for name in self.names}
@@ -54,7 +47,7 @@ class Topology:
                 self.readers[source].append(name)
 
         self.graph = undirected(self.sources)
-        self.depth, self.root = _centre(self.graph)
+        self.root, self.shortcuts = centre(self.graph), shortcuts
         self.patches = self._cover(cover, apart)
         self.patches_of: dict[str, list[int]] = {name: [] for name in self.names}
         for index, patch in enumerate(self.patches):
@@ -65,7 +58,10 @@ class Topology:
                 if name != self.root:
                     self.graph[name].add(self.root)
                     self.graph[self.root].add(name)
-            self.depth = min(self.depth, 1)
+        self.tree = spanning_tree(self.graph, self.root, shortcuts)
+        self.depth = self.tree.depth
+        # The exchanges of an iteration with the exact metric: the paper's two, then up the tree and down.
+        self.sweep = 2 + 2 * self.depth if self.depth else 0
 
         self.overlapping = any(len(patch.members) > 1 for patch in self.patches)
         self.exchanges_per_iteration = 4 if self.overlapping else 2

@@ -1,0 +1,190 @@
+"""The method for the exact metric: a few dear iterations, each with its own weights and no momentum."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from netdmpc._arrays import Floats
+from netdmpc._settings import SolverSettings
+from netdmpc.native._simd import DOUBLE, DOUBLE_DOUBLE
+from netdmpc.solver._communicator import Communicator, Rounds
+from netdmpc.solver._iteration import Steps
+from netdmpc.solver._products import stage_product
+from netdmpc.solver._standard_form import Block, Columns
+from netdmpc.solver._state import INFEASIBLE, SOLVED
+from netdmpc.solver._workspace import Lines, Workspace
+from netdmpc.solver.metrics._tree import TreeMetric
+from netdmpc.solver.newton._active_set import follow_bounds, weigh_try
+from netdmpc.solver.newton._barrier import SIDE, combine_directions, correct, predict
+from netdmpc.solver.newton._records import (
+    ADDED,
+    DEFINED,
+    FIELDS,
+    HELD,
+    INPUT,
+    PHYSICAL,
+    PROGRESS,
+    STEP,
+    SUMS,
+    TRY,
+    Guide,
+)
+from netdmpc.solver.newton._sizes import Sizes, gauge, take_sizes
+from netdmpc.solver.newton._strategy import clear, judge, move
+
+
+def _sizes(lines: Lines, vector: Floats, floor: float) -> Sizes:
+    return Sizes(lines.count, lines.pitch, vector, lines.zeros(), np.zeros(lines.count), floor, lines.zeros())
+
+
+def _guide(blocks: Mapping[str, Block], w: Workspace) -> Guide:
+    lines = w.primal.size // w.variables.pitch
+    role, row = np.zeros(w.primal.size, np.int32), np.full(lines, -1)
+    for name, block in blocks.items():
+        own = w.variables.view(role, name)[:, 1:]
+        own[block.unknown] = INPUT
+        own[block.defined], own[block.physical] = DEFINED, PHYSICAL
+        row[w.variables.span[name].start + block.defined] = w.rows.span[name]
+    by_slot, by_row, by_line = w.variables.zeros(5), w.rows.zeros(), np.ones((2, lines))
+    directions = (np.zeros(count * part.size) for count in (1, 2) for part in (w.primal, w.dual))
+    return Guide(w.variables.pitch, role, np.zeros_like(role), *by_slot, by_row, row, *by_line, *directions)  # type: ignore[call-arg]
+
+
+class Newton:
+    def __init__(
+        self,
+        communicator: Communicator,
+        blocks: Mapping[str, Block],
+        columns: Columns,
+        workspace: Workspace,
+        settings: SolverSettings,
+    ) -> None:
+        self._communicator, self._blocks, self._columns, self._w = communicator, blocks, columns, workspace
+        self._guide = _guide(blocks, workspace)
+        self._y_sizes = _sizes(workspace.variables, workspace.primal.y, 1e-9)
+        self._z_sizes = _sizes(workspace.rows, workspace.dual.z, 1e-20)
+        self._row_sizes, self._force_sizes = (
+            stage_product(matrix._replace(values=np.abs(matrix.values)), sizes.size, out, workspace.stages)
+            for matrix, sizes, out in (
+                (workspace.matrix, self._y_sizes, self._guide.row_size),
+                (workspace.transposed, self._z_sizes, self._guide.force_size),
+            )
+        )
+        self._sides = np.zeros(4 * workspace.primal.size, SIDE)
+        self._own, self._total = np.zeros((2, len(SUMS)))
+        self._progress = np.zeros((), PROGRESS)
+        self._each = communicator.topology.sweep
+        budget = (settings.max_exchanges or 0) // self._each if self._each else 0
+        given = {"tolerance": settings.tolerance, "max_iterations": settings.max_iterations, "budget": budget}
+        self._initial = np.array(tuple((FIELDS | given).values()), PROGRESS)
+        self._state = np.zeros_like(workspace.state)
+        self._state["t"], self._state["residual"] = 1.0, np.inf
+        self._real, self._whole = DOUBLE, False
+        self.metric = TreeMetric(communicator, workspace)
+        # Called with each iteration's number, once its y and residual are there.
+        self.observer: Callable[[int], None] | None = None
+
+    def initialize(self, known: Mapping[str, Any]) -> Rounds[tuple[dict[str, Any], set[str]]]:
+        analyses = yield from self.metric.initialize(self._blocks, self._columns, known)
+        return analyses, set() if analyses.keys() <= known.keys() else set(self._blocks)
+
+    def argmin(self) -> Steps:
+        w, progress = self._w, self._progress
+        return [
+            clear(self._own),
+            take_sizes(self._z_sizes, progress),
+            self._force_sizes,
+            follow_bounds(w.terms, w.primal, self._guide, progress, w.state, self._own.view(SUMS)),
+        ]
+
+    def prox(self) -> Steps:
+        return []
+
+    def apply_metric(self) -> Steps:
+        """Each kernel that sets the weights acts in its own phase only."""
+        w, g, progress, own = self._w, self._guide, self._progress, self._own.view(SUMS)
+        system, control = self.metric.system, self.metric.control
+        decision = judge(self._total.view(SUMS), progress, w.state, control)
+        return [
+            take_sizes(self._y_sizes, progress),
+            self._row_sizes,
+            gauge(w.terms, w.primal, g, progress, own),
+            weigh_try(w.terms, w.primal, w.dual, g, system, control, progress, own),
+            predict(w.terms, w.primal, w.dual, g, self._sides, system, control, progress),
+            correct(w.primal, g, self._sides, system, control, progress, own),
+            combine_directions(w.primal, g, self._sides, system, control, progress, own),
+            *self.metric.sweep(self._real, self._own, self._total, len(ADDED), decision),
+        ]
+
+    def terminate(self) -> Steps:
+        w = self._w
+        moving = move(
+            w.terms, w.primal, w.dual, self._guide, self._sides, self.metric.system, self._progress, w.state
+        )
+        return [moving, *[self._observe] * bool(self.observer)]
+
+    def rest(self) -> None:
+        if self._real != DOUBLE:
+            self._real, self._whole = DOUBLE, False
+
+    def begin(self) -> Rounds[bool]:
+        yield from ()
+        self.rest()
+        w, g, progress = self._w, self._guide, self._progress
+        scale, cold = float(progress["scale"]), not w.dual.z[: w.dual.size].any()
+        w.state[...], progress[...] = self._state, self._initial
+        w.dual.multiplier[:] = w.dual.z
+        self._y_sizes.peak[:] = self._z_sizes.peak[:] = 0.0
+        if cold or not scale:
+            progress["cold"], g.unit[:] = cold, 1.0
+            for vector in (g.hold, g.rho, g.last_force, self._y_sizes.last, self._z_sizes.last):
+                vector[:] = 0.0
+            # What a failed solve left here may not even be finite.
+            w.dual.step[:] = self.metric.system.primal_step[:] = 0.0
+        else:
+            progress["scale"] = scale
+        if not self._whole:
+            self.metric.forget()
+        self._whole = False
+        return False
+
+    def outdated(self) -> bool:
+        return True
+
+    def renew(self) -> Rounds[None]:
+        """Go on in double-double."""
+        yield from ()
+        self._real = DOUBLE_DOUBLE
+
+    def go_on(self) -> None:
+        self.metric.forget()
+
+    def conclude(self) -> None:
+        state, self._whole = self._w.state, True
+        if state["verdict"] == SOLVED:
+            return
+        w, g, size = self._w, self._guide, self._w.primal.size
+        y, held = w.primal.y[:size], (g.piece == HELD) & (self._progress["phase"] == TRY)
+        w.dual.z[:] += w.dual.step
+        if self._progress["action"] == STEP:
+            y[held] = g.anchor[held]
+        if state["verdict"] == INFEASIBLE:
+            y += g.excess[:size] * held * (g.role >= DEFINED)
+        else:
+            np.clip(y, w.terms.lower[:size], w.terms.upper[:size], out=y, where=g.role > 0)
+
+    def exchanges(self) -> int:
+        """What a node per block would have taken so far."""
+        return self._each * int(self._w.state["iteration"])
+
+    def bound_pressure(self) -> Floats:
+        """After `infeasible`: each hard bound's part in the proof, positive for an upper bound."""
+        g, terms, y = self._guide, self._w.terms, self._w.primal.y
+        excess = y - np.clip(y, terms.lower, terms.upper)
+        excess[: len(g.role)] *= np.repeat(np.sqrt(g.hold), g.pitch) * (g.role >= DEFINED)
+        return excess
+
+    def _observe(self) -> None:
+        assert self.observer is not None
+        self.observer(int(self._w.state["iteration"]))

@@ -1,0 +1,109 @@
+"""What the kernels of the exact metric share."""
+
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from netdmpc.native._kernel import Doubles, Integers, Offsets
+
+# A slot's role.
+KNOWN, INPUT, DEFINED, PHYSICAL = range(4)
+# The piece of its cost that a variable is on: one of three that are quadratic, or a point between them.
+BELOW, INSIDE, ABOVE, HELD = -1, 0, 1, 2
+# What an iteration is for: a try of an active set, or one of the three parts of a barrier step.
+TRY, PREDICT, CORRECT, MEASURE = range(4)
+# What follows it.
+STAY, STEP, BARRIER_STEP, CROSS_OVER, GO_BACK = range(5)
+
+
+class Guide(NamedTuple):
+    """By slot of the shard's own variables, unless it says otherwise."""
+
+    pitch: int
+    role: Offsets
+    piece: Offsets
+    # Where a variable is held, and how far past that the last step took it.
+    anchor: Doubles
+    excess: Doubles
+    last_force: Doubles
+    # The proximal weight of an input that has no weight.
+    rho: Doubles
+    # The sizes of the terms that make up a variable's force, and by slot of the rows, a residual.
+    force_size: Doubles
+    row_size: Doubles
+    # By variable: the row that defines it, or −1; its typical size; and the weight that holds it.
+    row: Integers
+    unit: Doubles
+    hold: Doubles
+    # The barrier's direction, and the iterate that it starts or goes on from.
+    dy: Doubles
+    dz: Doubles
+    saved_y: Doubles
+    saved_z: Doubles
+
+
+# Network-wide sums for one iteration.
+ADDED = (
+    # The size of the cost's terms, and their number.
+    "cost",
+    "costs",
+    # Variables that changed their piece.
+    "changes",
+    # Squared norms: of the inputs, of their last step, and of what rounding could move them by.
+    "inputs",
+    "input_step",
+    "input_noise",
+    # The last step as a proof of infeasibility: what it shows, what weakens it, and the bounds that give way.
+    "gap",
+    "leak",
+    "violated",
+    # The barrier's products s·z: their number, and their sum as a polynomial in the length of the step.
+    "pairs",
+    "constant",
+    "linear",
+    "quadratic",
+)
+# The relative residuals of the rows and of stationarity, and one over the longest step.
+LARGEST = ("primal", "dual", "crowding")
+SUMS = np.dtype([(name, np.float64) for name in ADDED + LARGEST])
+Sums = Annotated[Any, SUMS]
+
+# Each field of a solve's progress, with its value at the start.
+FIELDS: dict[str, int | float] = {
+    "phase": TRY,
+    "action": STAY,
+    # Whether this is the first iteration of the tries or of the barrier.
+    "entering": 1,
+    # The row of `EFFORTS`, and whether the holding weights may change now.
+    "effort": 0,
+    "regauge": 1,
+    # The tries: those that brought nothing, and the best so far.
+    "strikes": 0,
+    "stalls": 0,
+    "best": np.inf,
+    "fewest": np.inf,
+    "last_changes": np.inf,
+    "last_error": np.inf,
+    "proved": 0,
+    # The barrier: its steps, those that were short, its cross-overs, and the μ below which the next may come.
+    "steps": 0,
+    "short": 0,
+    "crossings": 0,
+    "cross_below": np.inf,
+    "sides": 0,
+    "mu": 0.0,
+    "target": 0.0,
+    "length": 0.0,
+    # The mean size of the cost's terms: now, and where the barrier starts.
+    "scale": 1.0,
+    "start_scale": 1.0,
+    "cold": 0,
+    # The settings. `budget` is in iterations.
+    "tolerance": 0.0,
+    "max_iterations": 0,
+    "budget": 0,
+}
+PROGRESS = np.dtype(
+    [(name, np.int64 if type(value) is int else np.float64) for name, value in FIELDS.items()]
+)
+Progress = Annotated[Any, PROGRESS]

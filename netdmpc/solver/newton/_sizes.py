@@ -1,0 +1,114 @@
+"""Yardsticks taken from the iterate itself, so that neither units nor weights change a decision."""
+
+import math
+from typing import NamedTuple
+
+from netdmpc.native._kernel import Doubles, inlined, kernel
+from netdmpc.solver._vectors import Primal, Terms
+from netdmpc.solver.newton._records import (
+    DEFINED,
+    INPUT,
+    KNOWN,
+    PHYSICAL,
+    PREDICT,
+    TRY,
+    Guide,
+    Progress,
+    Sums,
+)
+
+# For each effort: how many times stiffer than the cost a bound on a defined variable is. An infeasible
+# problem stretches those bounds. All efforts but the first factor in double-double.
+EFFORTS = (1e9, 1e14, 1e20, 1e7)
+# Physical limits are this much stiffer again.
+PHYSICAL_FACTOR = 1e3
+# The proximal weight of an input without one, beside the forces on it; and beside the cost, if there are none.
+RHO, LEAST_RHO = 1e-9, 1e-14
+# A weight stays until it is off by this factor, so that the factor can be kept.
+SLACK = 30.0
+TINY = 1e-280
+
+
+class Sizes(NamedTuple):
+    """How large the entries of a vector are, for judging the rounding of sums of them."""
+
+    lines: int
+    pitch: int
+    vector: Doubles
+    last: Doubles
+    # By line: the largest entry in this solve. An entry that should be zero counts as this share of it.
+    peak: Doubles
+    floor: float
+    size: Doubles
+
+
+@kernel
+def take_sizes(s: Sizes, progress: Progress) -> None:
+    for line in range(s.lines if progress.phase <= PREDICT else 0):
+        slots, largest = range(line * s.pitch, (line + 1) * s.pitch), 0.0
+        for i in slots:
+            largest = max(largest, abs(s.vector[i]))
+        s.peak[line] = max(s.peak[line], largest)
+        floor = 1e-12 * largest + s.floor * s.peak[line]
+        for i in slots:
+            s.size[i] = abs(s.vector[i]) + 1e-3 * abs(s.vector[i] - s.last[i]) + floor
+            s.last[i] = s.vector[i]
+
+
+@inlined
+def _kept(old: float, new: float) -> float:
+    new = min(max(new, 1e-150), 1e150)
+    return old if new / SLACK < old < new * SLACK else new
+
+
+@inlined
+def _firmness(effort: int) -> float:
+    # An index could be out of range, and a kernel cannot raise.
+    found = 0.0
+    for k, firmness in enumerate(EFFORTS):
+        found = firmness if k == effort else found
+    return found
+
+
+@inlined
+def _reach(bound: float) -> float:
+    return abs(bound) if abs(bound) < math.inf else 0.0
+
+
+@kernel
+def gauge(terms: Terms, p: Primal, g: Guide, progress: Progress, sums: Sums) -> None:
+    """Each variable's unit, the size of the cost, and the weights that follow from them."""
+    for line in range(p.size // g.pitch if progress.phase <= PREDICT else 0):
+        first, last = line * g.pitch + 1, (line + 1) * g.pitch - 1
+        if g.role[last] == KNOWN:
+            continue
+        own = weight = slope = 0.0
+        for i in range(first, last + 1):
+            y = p.y[i]
+            own, weight = max(own, abs(y), abs(terms.target[i])), max(weight, p.weight[i])
+            outside = max(terms.soft_lower[i] - y, y - terms.soft_upper[i])
+            if outside > 0 or terms.soft_lower[i] == terms.soft_upper[i]:
+                slope = max(slope, terms.soft_linear[i] + terms.soft_quadratic[i] * outside)
+        unit = own
+        for t in range(1, g.pitch if g.role[last] >= DEFINED else 0):
+            unit = max(unit, g.row_size[g.row[line] * g.pitch + t])
+        bound = max(
+            _reach(terms.lower[last]),
+            _reach(terms.upper[last]),
+            _reach(terms.soft_lower[last]),
+            _reach(terms.soft_upper[last]),
+        )
+        if unit < 1e-9 * bound + 1e-140:
+            own = unit = bound if bound else g.unit[line]
+        g.unit[line] = unit
+        sums.cost += (weight * own + slope) * own
+        sums.costs += weight + slope > 0
+
+        curvature = progress.scale / unit**2
+        if progress.regauge:
+            firmness = _firmness(progress.effort) * (PHYSICAL_FACTOR if g.role[last] == PHYSICAL else 1.0)
+            g.hold[line] = _kept(g.hold[line], firmness * curvature)
+        least = LEAST_RHO * curvature * (1e-10 if progress.effort else 1.0)
+        for i in range(first, last + 1):
+            if g.role[i] == INPUT and p.weight[i] == 0 and (progress.regauge or progress.phase == TRY):
+                g.rho[i] = _kept(g.rho[i], max(RHO * g.force_size[i] / unit, least))
