@@ -448,6 +448,11 @@ class _ActiveSet:
         self.normals = [row[:-1] for row in problem.rows.tolist()]
         self.normal = arb_mat(len(pieces), size, [entry for row in self.normals for entry in row])
         self.transposed = self.normal.transpose()
+        self.v = arb_mat(size, 1)
+        self._invert()
+
+    def _invert(self):
+        problem, pieces, size = self.problem, self.pieces, self.problem.size
         matrix = arb_mat([row[:-1] for row in problem.gradient.tolist()])
         slopes = {
             i: self.lines[i][piece][0] for i, piece in enumerate(pieces) if self.lines[i][piece][0] != 0
@@ -457,7 +462,6 @@ class _ActiveSet:
             matrix += arb_mat([self.normals[i] for i in slopes]).transpose() * weighted
         identity = _exact(np.eye(size))
         self.inverse = (matrix + identity * self.weak).mid().solve(identity, algorithm="approx").mid()
-        self.v = arb_mat(size, 1)
 
     @property
     def point(self):
@@ -474,7 +478,10 @@ class _ActiveSet:
 
     def minimise(self, tilt):
         """Whether v is now within 1e-12 of the minimum, as the gradient and the convexity show."""
-        for _ in range(4):
+        for attempt in range(30):
+            if attempt > 1:
+                # The updates of the inverse have lost too many digits.
+                self._invert()
             for _ in range(3):
                 self.v = (self.v - self.inverse * self._residual(tilt, self.excess(), self.pieces)).mid()
             excess = self.excess()
@@ -495,17 +502,23 @@ class _ActiveSet:
                 e = low + share * (low - e if high is None else min(low - e, high - low))
             elif high is not None and e > high:
                 e = high - share * (e - high if low is None else high - low)
+            elif low is not None or high is not None:
+                # Bounds that coincide must not be reached at the same moment.
+                e += 1e-3 * share * ((high if low is None else low) - e)
             at.append(e)
         at = _column(at).mid()
         rate, left = (_column(excess) - at).mid(), arb(1)
-        for _ in range(30 * len(excess) + 100):
+        last = None
+        for _ in range(10 * len(excess) + 100):
             step, first = left, None
             for i, (e, speed) in enumerate(zip(at.entries(), rate.entries(), strict=True)):
                 end = self.lines[i][self.pieces[i]][3 if speed > 0 else 2]
                 if end is not None and speed != 0 and (reached := ((end - e) / speed).mid()) < step:
                     step, first = reached, i
-            if first is None:
+            # Only rounding can lead backwards, or straight back into the piece just left.
+            if first is None or step < 0 or last == (first, rate[first, 0] < 0):
                 return
+            last = first, rate[first, 0] > 0
             at, left, speed = (at + rate * step).mid(), (left - step).mid(), rate[first, 0]
             before = self.lines[first][self.pieces[first]][0]
             self.pieces[first] += 1 if speed > 0 else -1
