@@ -5,6 +5,7 @@ import dataclasses
 import hashlib
 import json
 import os
+import signal
 import sys
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
@@ -21,6 +22,8 @@ from tests.hard_problems import KINDS, hard_project, kind_of
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "netdmpc" / "truths"
 OUTCOMES = [oracle.RIGHT, oracle.WRONGLY_SOLVED, oracle.WRONGLY_INFEASIBLE, oracle.UNDECIDED, oracle.UNKNOWN]
+# Of processor time.
+ORACLE_SECONDS = 15
 _ORACLE = hashlib.sha256(Path(oracle.__file__).read_bytes()).hexdigest()
 
 
@@ -42,15 +45,32 @@ class Record(NamedTuple):
         )
 
 
+def timely_truth(project, states=None, u_prev=None):
+    """The oracle's answer, which is `unknown` if it takes too long."""
+
+    def give_up(*_):
+        raise TimeoutError
+
+    before = signal.signal(signal.SIGVTALRM, give_up)
+    signal.setitimer(signal.ITIMER_VIRTUAL, ORACLE_SECONDS)
+    try:
+        return oracle.truth(project, states, u_prev)
+    except TimeoutError:
+        return oracle.Truth("unknown")
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, before)
+
+
 def cached_truth(project, cache=CACHE):
     """The truth from the project's own start. A change of the oracle makes it anew."""
     if cache is None:
-        return oracle.truth(project)
+        return timely_truth(project)
     digest = hashlib.sha256(json.dumps([_ORACLE, project]).encode()).hexdigest()
     file = cache / f"{digest[:32]}.json"
     if file.exists():
         return oracle.Truth(**json.loads(file.read_text()))
-    known = oracle.truth(project)
+    known = timely_truth(project)
     cache.mkdir(parents=True, exist_ok=True)
     # Another process must never read half a file.
     draft = file.with_suffix(f".{os.getpid()}")
@@ -93,7 +113,7 @@ def loop(seed, steps=10, **settings):
             result = controller.step(states)
         except Exception as error:
             return [*records, _raised(seed, step, error)]
-        verdict = oracle.judge(project, result, states, u_prev)
+        verdict = oracle.judge(project, result, states, u_prev, timely_truth(project, states, u_prev))
         records.append(Record(seed, step, verdict, str(result.status), result.iterations))
         u_prev, spread = result.u, 0.5 if rng.random() < 0.12 else noise
         states = {

@@ -3,13 +3,18 @@
 import json
 import sys
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Exit, Option
 
 from netdmpc._errors import InputError, printable
 from netdmpc.cli._options import AsJson, File, Overwrite
 from netdmpc.cli._printing import table
+
+if TYPE_CHECKING:
+    from netdmpc.model._project import Project
+
+MOST_ISLANDS = 5
 
 
 def _refuse_to_replace(path: Path, overwrite: bool) -> None:
@@ -96,6 +101,19 @@ def split(
     print(f"Wrote {out}, with all weights 1 and no bounds. Edit them, then: netdmpc check {out}")
 
 
+def _metrics(project: "Project") -> list[str]:
+    from netdmpc.mpc._controller import metric_choices
+
+    if any(part.remote for part in project.subsystems.values()):
+        return [f"metric: {project.solver.metric}, as set; the nodes settle it, since some models are remote"]
+    islands = sorted(metric_choices(project), key=lambda island: -len(island[0]))
+    lines = [
+        f"metric{f' of the island of {names[0]}' * (len(islands) > 1)}: {choice.metric}; {choice.reason}"
+        for names, choice in islands[:MOST_ISLANDS]
+    ]
+    return lines + [f"and {len(islands) - MOST_ISLANDS} smaller islands"] * (len(islands) > MOST_ISLANDS)
+
+
 def check(file: File) -> None:
     """Validate a project, describe it, and warn of what will hurt."""
     from netdmpc.model._review import overview, warnings
@@ -116,6 +134,7 @@ def check(file: File) -> None:
         f"{file}: "
         f"{overview(project)}\n\n{table(('subsystem', 'states', 'inputs', 'acted on by', ''), rows)}\n"
     )
+    print("\n".join(map(printable, _metrics(project))), end="\n\n")
     found = warnings(project)
     print("\n".join(f"warning: {printable(warning)}" for warning in found) or "No problems found.")
 

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netdmpc._arrays import Floats
-from netdmpc._errors import no_such
+from netdmpc._errors import InputError, no_such
 from netdmpc._problems import Invalid, Problems
+from netdmpc._settings import SolverSettings
 from netdmpc.general._terms import Box, Compiled, Term, vector
 from netdmpc.project import _numbers
 from netdmpc.solver._standard_form import Block
@@ -77,7 +78,7 @@ class Local:
         self._free = part.h is None
 
     def x(self, y: Floats) -> Floats:
-        return y.copy() if self._back is None else self._back @ y
+        return y[: self.size].copy() if self._back is None else self._back @ y[: self.size]
 
     def columns(self, matrix: Floats) -> Floats:
         now = matrix if self._back is None else matrix @ self._back
@@ -91,10 +92,14 @@ class Local:
         curvature = self._hessian @ x if self._hessian.ndim == 2 else self._hessian * x
         return float(x @ (curvature / 2 + self._q)) + self._h.value(x)
 
+    @property
+    def closed_form(self) -> bool:
+        separable = self._h.terms is not None and self._root is None
+        return isinstance(self._f, Quadratic) and (self._free or separable)
+
     def block(self, links: dict[str, Floats]) -> tuple[Block, Terms]:
         """The block, and its terms."""
-        dense, own = self._root is not None, self._h.terms
-        closed_form = isinstance(self._f, Quadratic) and (self._free or (own is not None and not dense))
+        dense, own, closed_form = self._root is not None, self._h.terms, self.closed_form
         target = -self._q / self._hessian if self._back is None else -self._back.T @ self._q
         terms = (own if own and closed_form else Terms.free(self.size))._replace(target=target)
         weights = np.ones(self.size) if dense else self._hessian
@@ -118,10 +123,19 @@ class Local:
         return minimise
 
 
-class Lowered:
-    """A whole general problem as blocks of one stage."""
+def _with_slacks(name: str, block: Block, terms: Terms, slacks: Terms, weight: float) -> tuple[Block, Terms]:
+    """Each row minus a new variable, which that row then defines."""
+    width, links = len(block.weights), dict(block.links)
+    links[name] = np.concatenate([links[name], [-np.eye(block.rows), np.zeros((block.rows,) * 2)]], axis=2)
+    weights = np.vstack([block.weights, np.full((block.rows, 1), weight)])
+    joined = Terms(*map(np.concatenate, zip(terms, slacks, strict=True)))
+    return Block(weights, links, block.watched, defined=width + np.arange(block.rows)), joined
 
-    def __init__(self, parts: Mapping[str, Part]) -> None:
+
+class Lowered:
+    """A whole general problem as blocks of one stage, and the settings that go with those."""
+
+    def __init__(self, parts: Mapping[str, Part], settings: SolverSettings) -> None:
         problems = Problems()
         if not parts or not all(
             isinstance(n, str) and "\0" not in n and isinstance(p, Part) for n, p in parts.items()
@@ -152,6 +166,31 @@ class Lowered:
                     )
                     self.couplings[name] = g, matrices
         problems.check()
+        self.settings = settings
+        if settings.algorithm == "distributed" and settings.metric in ("auto", "tree", "overlap"):
+            self._define_rows()
+
+    def _define_rows(self) -> None:
+        """A g that is a sum over its entries becomes bounds on variables, which the weights can follow."""
+        for name, (g, _) in self.couplings.items():
+            if g.terms is not None:
+                rows = rows_of_g(name)
+                self.blocks[rows], self.terms[rows] = _with_slacks(
+                    rows, self.blocks[rows], Terms.free(0), g.terms, 0.0
+                )
+        if any(block.prox or block.minimise for block in self.blocks.values()):
+            if self.settings.metric == "tree":
+                raise InputError(
+                    "metric: tree needs each f to be a Quadratic, diagonal if it has an h, and each h and g "
+                    "to be a Box, SoftBox or OneNorm; use auto"
+                )
+            self.settings = self.settings.replace(metric="overlap")
+        for name in self.locals if self.settings.metric != "overlap" else ():
+            zero = Terms.free(self.blocks[name].rows)
+            zero.lower[:] = zero.upper[:] = 0.0
+            self.blocks[name], self.terms[name] = _with_slacks(
+                name, self.blocks[name], self.terms[name], zero, np.inf
+            )
 
     def _matrices(self, given: Mapping[str, ArrayLike]) -> dict[str, Floats]:
         matrices, height = {}, None

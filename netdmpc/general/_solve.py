@@ -32,12 +32,12 @@ class Solution:
     exchanges: int
 
 
-def shards_of(problem: Lowered, host: Mapping[str, str], me: str, settings: SolverSettings) -> list[Shard]:
+def shards_of(problem: Lowered, host: Mapping[str, str], me: str) -> list[Shard]:
     """This process's share of each island."""
     host = {**host, **{rows_of_g(name): host[name] for name in problem.couplings}}
     sources = {name: list(block.links) for name, block in problem.blocks.items()}
-    apart = {rows_of_g(name) for name in problem.couplings}
-    shards = []
+    apart = {name for name, block in problem.blocks.items() if block.prox}
+    shards, settings = [], problem.settings
     for names in islands(sources):
         if any(host[name] == me for name in names):
             communicator = Communicator(
@@ -52,10 +52,10 @@ def shards_of(problem: Lowered, host: Mapping[str, str], me: str, settings: Solv
 def work(problem: Lowered, shard: Shard) -> Rounds[Outcome]:
     yield from shard.initialize({})
     workspace = shard.workspace
-    for name in shard.blocks.keys() & problem.locals.keys():
+    for name in shard.blocks.keys() & problem.terms.keys():
         for vector, values in zip(workspace.terms_of(name), problem.terms[name], strict=True):
             vector[:, 1] = values
-        workspace.rows.view(workspace.dual.rhs, name)[:, 1] = problem.rhs[name]
+        workspace.rows.view(workspace.dual.rhs, name)[:, 1] = problem.rhs.get(name, 0.0)
     shard.terms_changed()
     return (yield from shard.solve())
 
@@ -99,8 +99,8 @@ def solve(
 
     `callback(k, x, lam, mu)` sees the iterates yᵏ, λᵏ and μᵏ, one island after another.
     """
-    problem = Lowered(parts)
-    shards = shards_of(problem, dict.fromkeys(parts, ""), "", SolverSettings().replace(**settings))
+    problem = Lowered(parts, SolverSettings().replace(**settings))
+    shards = shards_of(problem, dict.fromkeys(parts, ""), "")
     for shard in shards if callback else ():
         shard.observer = lambda iteration, shard=shard: callback(
             iteration, *_iterate(problem, [shard], stepped=True)

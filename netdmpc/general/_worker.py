@@ -55,11 +55,15 @@ class Worker:
         Returns this worker's parts of the solution. Raises `RunError` if a peer fails, or is
         silent for `timeout` seconds.
         """
-        problem, mesh, lockstep = Lowered(parts), self._mesh, self._lockstep
+        problem, mesh, lockstep = (
+            Lowered(parts, SolverSettings().replace(**settings)),
+            self._mesh,
+            self._lockstep,
+        )
         for name in parts:
             if hosts.get(name) not in endpoints:
                 raise InputError(f"hosts: the part {name!r} needs a worker that is in endpoints")
-        shards = shards_of(problem, hosts, mesh.me, SolverSettings().replace(**settings))
+        shards = shards_of(problem, hosts, mesh.me)
         peers = {peer for shard in shards for peer in shard.communicator.peers}
         members = {
             peer: Member(

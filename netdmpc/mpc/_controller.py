@@ -20,6 +20,7 @@ from netdmpc.mpc._wiring import Wiring
 from netdmpc.project._addition import addition_of, with_addition
 from netdmpc.project._network import Network
 from netdmpc.project._reader import read_change
+from netdmpc.solver._choice import Choice
 from netdmpc.solver._communicator import run_alone
 
 HERE = "here"
@@ -37,6 +38,14 @@ def configured(network: Network, settings: Mapping[str, Any]) -> Project:
         {k: v.item() if isinstance(v, np.generic) else v for k, v in t.items()} for t in (control, solver)
     )
     return network._project.with_settings("control", **next(plain)).with_settings("solver", **next(plain))
+
+
+def metric_choices(project: Project) -> list[tuple[list[str], Choice]]:
+    """Each island at the start, with the metric that it will use."""
+    scenario = Scenario(project)
+    planner = Planner(scenario, HERE)
+    planner.rewire(Wiring(project, scenario.absent, dict.fromkeys(project.subsystems, HERE)))
+    return [(island.names, run_alone(island.shard.choose())[0]) for island in planner.islands]
 
 
 class Controller:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,16 @@ from netdmpc._arrays import Floats
 from netdmpc._status import Status
 from netdmpc.model._bounds import admissible
 from netdmpc.model._scenario import Scenario
+from netdmpc.mpc._blame import explain, suspects
+from netdmpc.mpc._fallback import Fallback
 from netdmpc.mpc._lowering import Forecast, Lowering
 from netdmpc.mpc._memory import Memory, positions
 from netdmpc.mpc._wiring import Wiring
 from netdmpc.solver._communicator import Communicator, Rounds
 from netdmpc.solver._shard import Outcome, Shard
 
-# An unfinished iterate with a residual below this beats the last plan.
-USABLE_RESIDUAL = 0.1
-# Multipliers that ran this long without becoming usable have probably run away.
-RUNAWAY_ITERATIONS = 200
+# Multipliers that ran this long without bringing the residual below this have probably run away.
+RUNAWAY_ITERATIONS, USABLE_RESIDUAL = 200, 0.1
 # The input target follows the input this much slower than the disturbance estimate converges.
 TARGET_DRIFT = 0.3
 
@@ -101,10 +102,13 @@ class Island:
         outcome = yield from self.shard.solve()
         message = None
         if outcome.status is Status.INFEASIBLE:
-            message = yield from self.shard.communicator.agree(self._suspects(), _verdict)
-            outcome = dataclasses.replace(
-                outcome, exchanges=outcome.exchanges + 2 * self.shard.communicator.topology.depth
-            )
+            found, communicator = suspects(self.shard, self._parts, self._scenario), self.shard.communicator
+            spent = outcome.exchanges + 2 * communicator.topology.depth
+            if spent <= (self.shard.settings.max_exchanges or spent):
+                message = yield from communicator.agree(found, explain)
+                outcome = dataclasses.replace(outcome, exchanges=spent)
+            else:
+                message = explain(found)
         elif outcome.status is Status.ITERATION_LIMIT:
             message = (
                 f"not converged after {outcome.iterations} iterations; the residual is {outcome.residual:.1e}"
@@ -175,53 +179,48 @@ class Island:
         memory, status, u, x = self._memory, outcome.status, self._u, self._x
         first = int(self._control.delay_compensation)
         solving, self._solving = self._solving, False
-        finite = solving and status is not Status.NUMERICAL_ERROR
-        if status is not Status.SOLVED:
-            finite = finite and bool(np.isfinite(self._y).all() and np.isfinite(self._z).all())
-        close = outcome.residual < USABLE_RESIDUAL
-        # An infeasible solve ends at the plan that violates its constraints least.
-        trusted = status in (Status.SOLVED, Status.INFEASIBLE) or close
-        if finite and (trusted or (status is Status.ITERATION_LIMIT and np.isnan(memory.states[x, 1]).any())):
-            memory.inputs[u], memory.states[x] = self._y[self._u_lines, 1:], self._y[self._x_lines]
-        memory.predicted[x] = status is Status.SOLVED
-
-        promising = status is Status.SOLVED or close or outcome.iterations < RUNAWAY_ITERATIONS
-        if solving and not (finite and promising and status is not Status.INFEASIBLE):
-            self._warm_at = None
-            if self._saved is not None:
-                self._warm_at, self._y[:], self._z[:] = self._saved
         if not solving:
             for name in self.names:
                 memory.limits[:, memory.u_span[name]] = self._scenario.input_limits(name)
-
-        planned, previous = memory.inputs[u, first], memory.u_prev[u]
-        if status is not Status.SOLVED:
-            for substitute in (memory.u_safe[u], previous):
-                planned = np.where(np.isnan(planned), substitute, planned)
-        memory.inputs[u, first] = admissible(planned, previous, memory.limits[:, u])
+        previous, limits = memory.u_prev[u], memory.limits[:, u]
+        if status is Status.SOLVED:
+            memory.inputs[u], memory.states[x] = self._y[self._u_lines, 1:], self._y[self._x_lines]
+            memory.predicted[x], planned = True, memory.inputs[u, first]
+        else:
+            safe = np.where(np.isnan(memory.u_safe[u]), previous, memory.u_safe[u])
+            memory.predicted[x] = False
+            if solving:
+                self._salvage(outcome, safe)
+            planned = np.where(np.isnan(memory.inputs[u, first]), safe, memory.inputs[u, first])
+        memory.inputs[u, first] = admissible(planned, previous, limits)
         return Report(self.names, outcome, message)
 
-    def _suspects(self) -> list[tuple[bool, float, str]]:
-        """This shard's hard bounds that hold the most of the certificate of infeasibility."""
-        workspace, suspects = self.shard.workspace, []
-        pressure = self.shard.method.bound_pressure()
-        best: dict[bool, float] = {}
-        for name, part in self._parts.items():
-            own, y = workspace.variables.view(pressure, name), self._views(name)[0]
-            for variable in np.flatnonzero(own.any(axis=1)):
-                slot, score = int(np.abs(own[variable]).argmax()), float((own[variable] ** 2).sum())
-                upper = bool(own[variable, slot] > 0)
-                softenable, text = part.blame(
-                    int(variable), slot - 1, upper, y[variable, slot], self._scenario
-                )
-                if score > best.get(softenable, 0.0):
-                    best[softenable] = score
-                    suspects.append((softenable, score, text))
-        return suspects
+    def _salvage(self, outcome: Outcome, safe: Floats) -> None:
+        """Take what is of use from a solve that did not succeed, as a plan and as the next warm start."""
+        memory, status, u, x = self._memory, outcome.status, self._u, self._x
+        finite = (
+            status is not Status.NUMERICAL_ERROR and np.isfinite(self._y).all() and np.isfinite(self._z).all()
+        )
+        if finite and status is Status.INFEASIBLE:
+            # It ends at the plan that violates its constraints least.
+            memory.inputs[u], memory.states[x] = self._y[self._u_lines, 1:], self._y[self._x_lines]
+        elif finite:
+            plan, better = self._fallback.choose(
+                memory.inputs[u], safe, memory.u_prev[u], memory.limits[:, u]
+            )
+            inputs, states = better[self._u_lines], better[self._x_lines]
+            memory.inputs[u[inputs]], memory.states[x[states]] = (
+                plan[self._u_lines[inputs], 1:],
+                plan[self._x_lines[states]],
+            )
+            memory.predicted[x[states]] = status is Status.SUBOPTIMAL
 
+        promising = outcome.residual < USABLE_RESIDUAL or outcome.iterations < RUNAWAY_ITERATIONS
+        if not finite or status is Status.INFEASIBLE or not (promising or status is Status.SUBOPTIMAL):
+            self._warm_at = None
+            if self._saved is not None:
+                self._warm_at, self._y[:], self._z[:] = self._saved
 
-def _verdict(suspects: list[tuple[bool, float, str]]) -> str:
-    """Input limits are physical, so they take the blame only if nothing else has a real share."""
-    if not suspects:
-        return "the constraints contradict each other; consider x_soft"
-    return max(suspects, key=lambda suspect: suspect[1] * (1.0 if suspect[0] else 1e-8))[2]
+    @cached_property
+    def _fallback(self) -> Fallback:
+        return Fallback(self.shard, self._u_lines, int(self._control.delay_compensation))

@@ -85,15 +85,15 @@ class Lowering:
             for lag, columns, matrix in ((BEFORE, at.x, model.A), (NOW, at.u, model.B), (NOW, at.d, model.E)):
                 self._entries.append((at.source, lag, self.dynamics, columns, -matrix[other]))
 
-        self._rate = None
+        self.rate = None
         if part.rated:
-            self._rate = self._defined_as(
+            self.rate = self._defined_as(
                 m, [(name, NOW, self.u, np.eye(m)), (name, BEFORE, self.u, -np.eye(m))]
             )
-            self._weigh(self._rate, part.R_du, part.R_du)
+            self._weigh(self.rate, part.R_du, part.R_du)
         self._weigh(self.u, part.R, part.R)
         self._weigh(self.x, part.Q, terminal)
-        self._couplings = [(self._couple(rows), rows) for rows in wiring.owned[name]]
+        self.couplings = [(self._couple(rows), rows) for rows in wiring.owned[name]]
 
         weights = np.array(self._weights)
         weights[self.u, : self._delay] = np.inf
@@ -109,7 +109,7 @@ class Lowering:
             dict(sorted(links.items())),
             watched=m,
             defined=np.array(self._defined),
-            physical=self._rate or slice(0),
+            physical=self.rate or slice(0),
         )
         del self._entries, self._weights
 
@@ -184,45 +184,13 @@ class Lowering:
         last = self.x, -1
         terms.lower[last] = np.maximum(terms.lower[last], window("xf_min", 1)[:, -1])
         terms.upper[last] = np.minimum(terms.upper[last], window("xf_max", 1)[:, -1])
-        if self._rate:
-            _bound(terms, self._rate, window("du_min"), window("du_max"), None)
-        for variables, rows in self._couplings:
+        if self.rate:
+            _bound(terms, self.rate, window("du_min"), window("du_max"), None)
+        for variables, rows in self.couplings:
             _bound(terms, variables, rows.min[:, None], rows.max[:, None], rows.soft)
         if self._delay:
             # Nothing that is decided now can change the first stage.
             terms.lower[:, 1], terms.upper[:, 1] = -np.inf, np.inf
-
-    def blame(
-        self, variable: int, stage: int, upper: bool, bound: float, scenario: Scenario
-    ) -> tuple[bool, str]:
-        """Whether a hard bound could be made soft, and a sentence about it."""
-        side, suffix = ("below", "max") if upper else ("above", "min")
-        for variables, rows in self._couplings:
-            if variables.start <= variable < variables.stop:
-                row = f"row {variable - variables.start + 1} of the constraint {rows.name!r}"
-                return True, (
-                    f"{row} ({', '.join(rows.members)}) cannot stay {side} {suffix} = {bound:g} at "
-                    f"t = {stage + (not rows.u)}; make it soft, or give the states x_soft"
-                )
-        if self.x.start <= variable < self.x.stop:
-            index = variable - self.x.start
-            terminal = scenario.signal(self.name, f"xf_{suffix}").at(scenario.step + self._stages)[index]
-            is_terminal = stage == self._stages - 1 and terminal == bound
-            advice = (
-                "relax it, lengthen the horizon, or use x_soft" if is_terminal else "make it soft with x_soft"
-            )
-            return True, (
-                f"{self.name}: the state {self._part.states[index]!r} cannot stay {side} "
-                f"{'xf' if is_terminal else 'x'}_{suffix} = {bound:g} at t = {stage + 1}; {advice}"
-            )
-        is_rate = self._rate is not None and variable >= self._rate.start
-        signal = self._part.inputs[variable - (self._rate.start if self._rate and is_rate else 0)]
-        return False, (
-            f"{self.name}: the input {signal!r} cannot stay {side} "
-            f"{'du' if is_rate else 'u'}_{suffix} = {bound:g} "
-            f"at t = {stage}; check u_prev against the input and "
-            "rate bounds (x_soft softens only state bounds)"
-        )
 
 
 def _bound(terms: Terms, variables: slice, low: Floats, high: Floats, soft: Soft | None) -> None:

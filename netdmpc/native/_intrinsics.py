@@ -171,6 +171,8 @@ def call(_: Any, address: Any, words: Any) -> Any:
 @intrinsic
 def record(_: Any, pointer: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(_entry(context, builder, signature, arguments), context.get_value_type(pointer.dtype))
+        return builder.bitcast(
+            _entry(context, builder, signature, arguments), context.get_value_type(pointer.dtype)
+        )
 
     return pointer.dtype(pointer, index), build

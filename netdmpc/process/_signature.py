@@ -6,16 +6,24 @@ from netdmpc._problems import dotted
 from netdmpc.model._project import Project
 from netdmpc.net._messages import Signature
 
+# Processes of release 0.1 know the default metric as `overlap`, and lack this key.
+AS_SET = "solver.metric, as set,"
+
 
 def signature_of(project: Project) -> Signature:
+    solver = project.solver
     settings = {
+        AS_SET: solver.metric,
         "sample_time": project.sample_time,
         "horizon": project.horizon,
         "time": project.time,
         "network.route": project.network.route,
         "network.timeout": project.network.timeout,
         "control.delay_compensation": project.control.delay_compensation,
-    } | {f"solver.{key}": value for key, value in project.solver.model_dump().items()}
+        # What protocol 1 began without is None by default, as it is where it is missing.
+        "network.shortcuts": project.network.shortcuts or None,
+    } | {f"solver.{key}": value for key, value in solver.model_dump().items()}
+    settings["solver.metric"] = "overlap" if solver.metric == "auto" else solver.metric
     sizes, links = {}, {}
     for name, part in project.subsystems.items():
         point = zlib.crc32(
@@ -30,7 +38,7 @@ def signature_of(project: Project) -> Signature:
 def mismatch(theirs: Signature, ours: Signature, added: set[str]) -> str | None:
     """The first difference. They may know further subsystems, and not yet those `added` while running."""
     for key, value in ours.settings.items():
-        if theirs.settings.get(key) != value:
+        if theirs.settings.get(key, value if key == AS_SET else None) != value:
             return f"{key} is {theirs.settings.get(key)!r} in its project and {value!r} in the broker's"
     for name, sizes in ours.sizes.items():
         other = theirs.sizes.get(name)

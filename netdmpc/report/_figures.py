@@ -20,7 +20,14 @@ MOST_STATUS_ROWS = 24
 MOST_MARKS = 150
 GOOD, POOR, BAD, ABSENT = "#bfe3d0", "#e69f00", "#c0392b", "#e4e4e4"
 # Worst last, with the colour of each.
-SEVERITY = {"": ABSENT, "solved": GOOD, "estimated": POOR, "deadline": POOR, "last_plan": POOR}
+SEVERITY = {
+    "": ABSENT,
+    "solved": GOOD,
+    "estimated": POOR,
+    "suboptimal": POOR,
+    "deadline": POOR,
+    "last_plan": POOR,
+}
 QUIET_EVENTS = ("recomputed", "verdict")
 
 

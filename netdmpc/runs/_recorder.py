@@ -39,6 +39,16 @@ def _now() -> str:
     return datetime.now(UTC).isoformat(timespec="milliseconds")
 
 
+def _comparable(project: dict[str, Any]) -> dict[str, Any]:
+    """Release 0.1 left `metric = "overlap"` out of a run folder, as that was its default."""
+    solver = {
+        key: value
+        for key, value in project.get("solver", {}).items()
+        if (key, value) != ("metric", "overlap")
+    }
+    return project | {"solver": solver}
+
+
 class Recorder:
     """With `resume`, an unfinished run of the same project in `folder` is continued."""
 
@@ -205,7 +215,7 @@ class Recorder:
         old = names.read_description(self.folder)
         if old.get("state") == "finished":
             return False
-        if old["project"] != self._description["project"]:
+        if _comparable(old["project"]) != _comparable(self._description["project"]):
             raise InputError(
                 f"{self.folder}: holds a run of another project; choose another folder, or give --overwrite"
             )

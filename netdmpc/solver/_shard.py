@@ -9,7 +9,7 @@ import numpy as np
 from netdmpc._settings import SolverSettings
 from netdmpc._status import Status
 from netdmpc.native._program import fuse
-from netdmpc.solver._choice import choose_metric
+from netdmpc.solver._choice import Choice, choose_metric
 from netdmpc.solver._communicator import Communicator, PeerError, Rounds
 from netdmpc.solver._dual_gradient import DualGradient
 from netdmpc.solver._exchange import schedule
@@ -52,15 +52,20 @@ class Shard:
         # Set before `initialize`. Called with each iteration's number, once its y and residual are there.
         self.observer: Callable[[int], None] | None = None
 
-    def initialize(self, known: Mapping[str, Any]) -> Rounds[None]:
-        """Learn the neighbours' rows, and factor this shard's part of the metric."""
-        communicator, blocks, topology = self.communicator, self.blocks, self.communicator.topology
+    def choose(self) -> Rounds[tuple[Choice, Columns]]:
+        """Learn the neighbours' rows, and with them the metric that suits the island."""
+        communicator, blocks = self.communicator, self.blocks
         yield from communicator.greet()
         columns = yield from communicator.deliver(
             (name, source, link) for name, block in blocks.items() for source, link in block.links.items()
         )
         self._check(columns)
-        self.choice = yield from choose_metric(communicator, blocks, columns, self.settings)
+        return (yield from choose_metric(communicator, blocks, columns, self.settings)), columns
+
+    def initialize(self, known: Mapping[str, Any]) -> Rounds[None]:
+        """Set this shard's part of the metric up, keeping what is `known`."""
+        communicator, blocks, topology = self.communicator, self.blocks, self.communicator.topology
+        self.choice, columns = yield from self.choose()
         settings = self.settings.model_copy(update={"metric": self.choice.metric})
         told = yield from communicator.deliver(
             (name, topology.patches[patch].owner, block.rows)

@@ -86,7 +86,7 @@ def follow_bounds(terms: Terms, p: Primal, g: Guide, progress: Progress, state: 
             p.y[i] = terms.target[i]
             continue
         left = right = True
-        if first and progress.cold:
+        if first and progress.cold and lower < upper:
             g.piece[i] = INSIDE
         elif progress.entering:
             _place(terms, p, g, i)
@@ -138,6 +138,10 @@ def weigh_try(
             if role == KNOWN:
                 continue
             inputs += p.watched[i] * y * y
+            # Where the cost is flat, rounding alone moves an input, and to no harm. Any other step of one
+            # without a weight was shortened by rho.
+            if p.watched[i] and (weight or abs(system.gradient[i]) > ROUNDING * g.force_size[i]):
+                input_step += (system.primal_step[i] * (1.0 if weight else 1e3)) ** 2
             if piece == HELD:
                 # The bound's multiplier takes up the gradient.
                 system.diagonal[i], system.gradient[i] = math.inf if role == INPUT else g.hold[line], 0.0
@@ -148,9 +152,6 @@ def weigh_try(
                 system.gradient[i], dual = gradient, max(dual, abs(gradient) / (size + TINY))
                 if p.watched[i]:
                     input_noise += ((abs(gradient) + 1e-16 * size) / weight) ** 2 if weight else 1e200
-            # Where the cost is flat, rounding alone moves an input, and to no harm.
-            if p.watched[i] and (weight or progress.last_error > 1e-13):
-                input_step += system.primal_step[i] ** 2
 
             # Every feasible y′ has gap + Σ push·(y′ − y) = 0.
             push, g.last_force[i] = p.force[i] - g.last_force[i], p.force[i]

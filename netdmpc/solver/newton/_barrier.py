@@ -39,17 +39,20 @@ def _pinned(terms: Terms, g: Guide, i: int) -> bool:
 @inlined
 def _start_side(side: Side, p: Primal, g: Guide, terms: Terms, progress: Progress, width: float) -> None:
     """On the central path, and as near to the variable's distance and multiplier as that allows."""
-    i, share = side.slot, COLD_START if progress.cold else WARM_START
-    unit, mu = g.unit[i // g.pitch], share * progress.scale
+    i, share = side.slot, progress.p0 if progress.cold else progress.p1
+    unit, mu = g.unit[i // g.pitch], share * progress.scale * progress.boost
+    fresh = progress.cold or progress.boost > 1
     unit = min(unit, width) if width > 0 else unit
     distance = side.sign * (p.y[i] - side.edge)
     pressure = max(side.sign * (p.weight[i] * (p.y[i] - terms.target[i]) + p.force[i]), 0.0)
-    pressure = 0.0 if progress.cold or distance > 0 else pressure
-    side.s = _positive_root(distance - pressure * unit**2 / progress.scale, share * unit**2)
-    if progress.cold:
-        side.s = max(side.s, -distance)
+    if fresh:
+        side.s = max(distance, -progress.p3 * distance, progress.p2 * unit)
+    else:
+        side.s = _positive_root(
+            distance - (distance <= 0) * pressure * unit**2 / progress.scale, share * unit**2
+        )
     side.z, side.v, side.q, side.active = mu / side.s, 0.0, 0.0, False
-    if side.linear > 0 and (side.z > side.linear / 2 or (distance < 0 and not progress.cold)):
+    if side.linear > 0 and (side.z > side.linear / 2 or (distance < 0 and not fresh)):
         least = mu / side.linear
         side.s = least + _positive_root(distance, least**2)
         side.z, side.v = mu / side.s, least + _positive_root(-distance, least**2)
@@ -119,6 +122,7 @@ def _direct(side: Side, y: float, dy: float, for_s: float, for_v: float, sums: S
     sums.pairs += 1 + (side.linear > 0)
     sums.constant += side.s * side.z + side.v * side.q
     sums.linear += for_s + (for_v if side.linear > 0 else 0.0)
+    sums.spread += abs(side.ds * side.dz) + abs(side.dv * side.dq)
     sums.quadratic += side.ds * side.dz + side.dv * side.dq
 
 

@@ -23,6 +23,7 @@ from netdmpc.solver.newton._records import (
     FIELDS,
     HELD,
     INPUT,
+    LARGEST,
     PHYSICAL,
     PROGRESS,
     STEP,
@@ -72,11 +73,14 @@ class Newton:
             )
         )
         self._sides = np.zeros(4 * workspace.primal.size, SIDE)
-        self._own, self._total = np.zeros((2, len(SUMS)))
+        self._own, self._total = np.zeros((2, len(ADDED + LARGEST)))
         self._progress = np.zeros((), PROGRESS)
         self._each = communicator.topology.sweep
         budget = (settings.max_exchanges or 0) // self._each if self._each else 0
         given = {"tolerance": settings.tolerance, "max_iterations": settings.max_iterations, "budget": budget}
+        import os
+
+        given |= {f"p{k}": float(v) for k, v in enumerate(os.environ["P"].split())}
         self._initial = np.array(tuple((FIELDS | given).values()), PROGRESS)
         self._state = np.zeros_like(workspace.state)
         self._state["t"], self._state["residual"] = 1.0, np.inf
@@ -168,7 +172,7 @@ class Newton:
         y, held = w.primal.y[:size], (g.piece == HELD) & (self._progress["phase"] == TRY)
         w.dual.z[:] += w.dual.step
         if self._progress["action"] == STEP:
-            y[held] = g.anchor[held]
+            y[held] = g.anchor[:size][held]
         if state["verdict"] == INFEASIBLE:
             y += g.excess[:size] * held * (g.role >= DEFINED)
         else:
@@ -181,7 +185,7 @@ class Newton:
     def bound_pressure(self) -> Floats:
         """After `infeasible`: each hard bound's part in the proof, positive for an upper bound."""
         g, terms, y = self._guide, self._w.terms, self._w.primal.y
-        excess = y - np.clip(y, terms.lower, terms.upper)
+        excess = (y - np.clip(y, terms.lower, terms.upper)) * self._w.free
         excess[: len(g.role)] *= np.repeat(np.sqrt(g.hold), g.pitch) * (g.role >= DEFINED)
         return excess
 

@@ -62,6 +62,7 @@ ADDED = (
     "constant",
     "linear",
     "quadratic",
+    "spread",
 )
 # The relative residuals of the rows and of stationarity, and one over the longest step.
 LARGEST = ("primal", "dual", "crowding")
@@ -102,6 +103,10 @@ FIELDS: dict[str, int | float] = {
     "tolerance": 0.0,
     "max_iterations": 0,
     "budget": 0,
+    "boost": 1.0,
+    "calls": 0,
+    "left": 1.0,
+    **{f"p{k}": 0.0 for k in range(12)},
 }
 PROGRESS = np.dtype(
     [(name, np.int64 if type(value) is int else np.float64) for name, value in FIELDS.items()]

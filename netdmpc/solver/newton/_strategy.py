@@ -108,7 +108,8 @@ def _optimal(sums: Sums, progress: Progress, error: float) -> bool:
         at_zero = progress.last_error <= RESIDUAL_FLOOR and sums.input_step >= 1e-2 * sums.inputs
         if sums.input_noise <= 1e-4 * allowed or at_zero:
             return True
-    return error <= max(RESIDUAL_SHARE * progress.tolerance, RESIDUAL_FLOOR) and sums.input_step <= allowed
+    stationary = sums.dual <= max(RESIDUAL_SHARE * progress.tolerance, RESIDUAL_FLOOR)
+    return sums.primal <= RESIDUAL_FLOOR and stationary and sums.input_step <= allowed
 
 
 @inlined
@@ -123,7 +124,7 @@ def _judge_try(sums: Sums, progress: Progress, state: State, entering: bool) -> 
         return
     progress.proved |= sums.violated > 0 and sums.primal > LEAST_VIOLATION and sums.gap > 2 * sums.leak
     # The plan that violates least is there once the pieces have settled.
-    if progress.proved and (sums.changes == 0 or progress.crossings > 0):
+    if progress.proved and sums.changes == 0:
         state.verdict = INFEASIBLE
         return
     better = error < progress.best / 10 or sums.changes < progress.fewest / 2
@@ -137,7 +138,9 @@ def _judge_try(sums: Sums, progress: Progress, state: State, entering: bool) -> 
     )
     if progress.stalls > 2:
         _try_harder(progress, state, False)
-    elif has_time and progress.strikes >= (LATER_STRIKES if progress.steps else FIRST_STRIKES):
+    elif has_time and progress.strikes >= (
+        1 if progress.proved else LATER_STRIKES if progress.steps else FIRST_STRIKES
+    ):
         if progress.crossings >= (MOST_CROSSINGS if progress.effort else 3):
             _try_harder(progress, state, progress.effort > 0)
         progress.action, progress.phase, progress.regauge = GO_BACK, PREDICT, True
@@ -156,13 +159,25 @@ def _judge_barrier(sums: Sums, progress: Progress, state: State) -> None:
     progress.length = length = 1 / max(sums.crowding / TO_THE_BOUNDARY, 1.0)
     progress.mu = mu = _mu_after(sums, length)
     progress.steps += 1
-    progress.short = progress.short + 1 if length < 1e-3 else 0
+    progress.short = progress.short + 1 if length < progress.p4 else 0
+    progress.left *= 1 - length
     progress.action, progress.phase, progress.regauge = BARRIER_STEP, PREDICT, True
-    calm = progress.last_changes <= 0.01 * sums.pairs or sums.input_step <= 1e-8 * sums.inputs
-    if calm and length > 0.5 and mu <= progress.cross_below and progress.steps > 1:
+    calm = progress.last_changes <= progress.p8 * sums.pairs or sums.input_step <= 1e-8 * sums.inputs
+    if progress.proved and progress.left < 1e-6 and sums.input_step <= 1e-6 * sums.inputs and length > 0.5:
+        state.verdict = INFEASIBLE
+    elif (
+        not progress.proved
+        and calm
+        and length > progress.p9
+        and mu <= progress.cross_below
+        and progress.steps > 1
+    ):
         progress.action, progress.phase, progress.entering = CROSS_OVER, TRY, True
         progress.crossings, progress.cross_below = progress.crossings + 1, mu / 100
-    elif progress.steps >= MOST_STEPS or progress.short >= MOST_SHORT_STEPS:
+    elif progress.short >= progress.p5 and progress.left > progress.p7:
+        progress.entering, progress.short, progress.left = True, 0, 1.0
+        progress.boost *= progress.p6
+    elif progress.steps >= MOST_STEPS or progress.short >= 30:
         _try_harder(progress, state, True)
 
 
@@ -177,6 +192,7 @@ def _try_harder(progress: Progress, state: State, afresh: bool) -> None:
     if afresh:
         progress.action, progress.phase, progress.entering = GO_BACK, PREDICT, True
         progress.steps = progress.short = 0
+        progress.boost = progress.left = 1.0
         progress.cross_below, progress.scale = math.inf, progress.start_scale
 
 
@@ -218,5 +234,7 @@ def move(
             move_sides(sides, progress.sides, length)
         if action == CROSS_OVER or (first and progress.cold):
             _save(p, d, g, first)
-    if action == CROSS_OVER or (state.verdict != UNDECIDED and progress.phase != TRY and progress.steps):
+    if action == CROSS_OVER or (
+        state.verdict in (SUBOPTIMAL, ITERATION_LIMIT) and progress.phase != TRY and progress.steps
+    ):
         cross_over(p, sides, progress.sides)
