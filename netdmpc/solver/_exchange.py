@@ -30,6 +30,8 @@ class Exchange:
         # A large array that seldom changes. The sender has it with a flag, and leaves it out while that is zero.
         self.renewed: dict[str, tuple[Floats, Floats]] = {}
         self.kept: dict[str, Floats] = {}
+        # While this flag is set in all shards, the round would repeat the last one, and is left out.
+        self.needless: memoryview | None = None
 
     @cached_property
     def outboxes(self) -> Buffers:
@@ -71,6 +73,7 @@ class Round(NamedTuple):
     outboxes: dict[str, bytearray]
     inboxes: list[tuple[str, memoryview | _Appended]]
     work: Callable[[], None]
+    needless: memoryview | None
 
 
 def schedule(steps: Sequence[Step | Exchange]) -> list[Round]:
@@ -92,5 +95,5 @@ def schedule(steps: Sequence[Step | Exchange]) -> list[Round]:
         ]
         inboxes: dict[str, Any] = {peer: memoryview(buffer) for peer, (buffer, _) in exchange.inboxes.items()}
         inboxes |= {peer: _Appended(inboxes[peer], kept) for peer, kept in exchange.kept.items()}
-        rounds.append(Round(outboxes[k], list(inboxes.items()), fuse(*work)))
+        rounds.append(Round(outboxes[k], list(inboxes.items()), fuse(*work), exchange.needless))
     return rounds

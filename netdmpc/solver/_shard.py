@@ -94,10 +94,11 @@ class Shard:
         self._pack()
         attention = state["attention"].data
         while True:
-            for outboxes, inboxes, work in rounds:
-                payloads = yield outboxes
-                for peer, inbox in inboxes:
-                    inbox[:] = payloads[peer]  # Raises unless the lengths agree.
+            for outboxes, inboxes, work, needless in rounds:
+                if needless is None or not needless[()]:
+                    payloads = yield outboxes
+                    for peer, inbox in inboxes:
+                        inbox[:] = payloads[peer]  # Raises unless the lengths agree.
                 work()
             if attention[()]:
                 if verdict := int(state["verdict"]):

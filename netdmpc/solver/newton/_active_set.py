@@ -156,9 +156,7 @@ def weigh_try(
             # Every feasible y′ has gap + Σ push·(y′ − y) = 0.
             push, g.last_force[i] = p.force[i] - g.last_force[i], p.force[i]
             room, unsure = y - terms.lower[i] if push > 0 else terms.upper[i] - y, ROUNDING * g.force_size[i]
-            leak += (
-                max(abs(push) - unsure, 0.0) * min(room, REACH * g.unit[line]) + 100 * unsure * g.unit[line]
-            )
+            leak += max(abs(push) - unsure, 0.0) * min(room, REACH * g.unit[line]) + 10 * unsure * abs(y)
             sums.violated += role >= DEFINED and room == 0 and g.excess[i] != 0
     sums.primal, sums.dual, sums.gap, sums.leak = primal, dual, gap, leak
     sums.inputs, sums.input_step, sums.input_noise = inputs, input_step, input_noise

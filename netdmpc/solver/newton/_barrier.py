@@ -27,8 +27,8 @@ SIDE = np.dtype(
 Side = Annotated[Any, SIDE]
 Sides = Annotated[Any, SIDE, "many"]
 
-# μ at the start, beside the size of the cost's terms.
-COLD_START, WARM_START = 1e-1, 1e-4
+# μ at the start, beside the size of the cost's terms. Too large costs a step or two, and too small dozens.
+COLD_START, WARM_START = 1e3, 1e-3
 
 
 @inlined
@@ -39,14 +39,14 @@ def _pinned(terms: Terms, g: Guide, i: int) -> bool:
 @inlined
 def _start_side(side: Side, p: Primal, g: Guide, terms: Terms, progress: Progress, width: float) -> None:
     """On the central path, and as near to the variable's distance and multiplier as that allows."""
-    i, share = side.slot, progress.p0 if progress.cold else progress.p1
+    i, share = side.slot, COLD_START if progress.cold else WARM_START
     unit, mu = g.unit[i // g.pitch], share * progress.scale * progress.boost
     fresh = progress.cold or progress.boost > 1
     unit = min(unit, width) if width > 0 else unit
     distance = side.sign * (p.y[i] - side.edge)
     pressure = max(side.sign * (p.weight[i] * (p.y[i] - terms.target[i]) + p.force[i]), 0.0)
     if fresh:
-        side.s = max(distance, -progress.p3 * distance, progress.p2 * unit)
+        side.s = max(abs(distance), unit)
     else:
         side.s = _positive_root(
             distance - (distance <= 0) * pressure * unit**2 / progress.scale, share * unit**2
@@ -122,7 +122,6 @@ def _direct(side: Side, y: float, dy: float, for_s: float, for_v: float, sums: S
     sums.pairs += 1 + (side.linear > 0)
     sums.constant += side.s * side.z + side.v * side.q
     sums.linear += for_s + (for_v if side.linear > 0 else 0.0)
-    sums.spread += abs(side.ds * side.dz) + abs(side.dv * side.dq)
     sums.quadratic += side.ds * side.dz + side.dv * side.dq
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc._settings import SolverSettings
+from netdmpc.native._program import copy
 from netdmpc.native._simd import DOUBLE, DOUBLE_DOUBLE
 from netdmpc.solver._communicator import Communicator, Rounds
 from netdmpc.solver._iteration import Steps
@@ -17,6 +18,7 @@ from netdmpc.solver._workspace import Lines, Workspace
 from netdmpc.solver.metrics._tree import TreeMetric
 from netdmpc.solver.newton._active_set import follow_bounds, weigh_try
 from netdmpc.solver.newton._barrier import SIDE, combine_directions, correct, predict
+from netdmpc.solver.newton._moves import move
 from netdmpc.solver.newton._records import (
     ADDED,
     DEFINED,
@@ -32,7 +34,7 @@ from netdmpc.solver.newton._records import (
     Guide,
 )
 from netdmpc.solver.newton._sizes import Sizes, gauge, take_sizes
-from netdmpc.solver.newton._strategy import clear, judge, move
+from netdmpc.solver.newton._strategy import judge
 
 
 def _sizes(lines: Lines, vector: Floats, floor: float) -> Sizes:
@@ -75,12 +77,13 @@ class Newton:
         self._sides = np.zeros(4 * workspace.primal.size, SIDE)
         self._own, self._total = np.zeros((2, len(ADDED + LARGEST)))
         self._progress = np.zeros((), PROGRESS)
-        self._each = communicator.topology.sweep
-        budget = (settings.max_exchanges or 0) // self._each if self._each else 0
-        given = {"tolerance": settings.tolerance, "max_iterations": settings.max_iterations, "budget": budget}
-        import os
-
-        given |= {f"p{k}": float(v) for k, v in enumerate(os.environ["P"].split())}
+        workspace.exchange_z.needless = workspace.exchange_y.needless = self._progress["unmoved"].data
+        given = {
+            "tolerance": settings.tolerance,
+            "max_iterations": settings.max_iterations,
+            "budget": settings.max_exchanges or 2**62,
+            "sweep": communicator.topology.sweep,
+        }
         self._initial = np.array(tuple((FIELDS | given).values()), PROGRESS)
         self._state = np.zeros_like(workspace.state)
         self._state["t"], self._state["residual"] = 1.0, np.inf
@@ -96,7 +99,7 @@ class Newton:
     def argmin(self) -> Steps:
         w, progress = self._w, self._progress
         return [
-            clear(self._own),
+            copy(np.zeros_like(self._own), self._own),
             take_sizes(self._z_sizes, progress),
             self._force_sizes,
             follow_bounds(w.terms, w.primal, self._guide, progress, w.state, self._own.view(SUMS)),
@@ -180,7 +183,7 @@ class Newton:
 
     def exchanges(self) -> int:
         """What a node per block would have taken so far."""
-        return self._each * int(self._w.state["iteration"])
+        return int(self._progress["exchanges"])
 
     def bound_pressure(self) -> Floats:
         """After `infeasible`: each hard bound's part in the proof, positive for an upper bound."""

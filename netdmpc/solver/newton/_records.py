@@ -62,7 +62,6 @@ ADDED = (
     "constant",
     "linear",
     "quadratic",
-    "spread",
 )
 # The relative residuals of the rows and of stationarity, and one over the longest step.
 LARGEST = ("primal", "dual", "crowding")
@@ -83,30 +82,33 @@ FIELDS: dict[str, int | float] = {
     "stalls": 0,
     "best": np.inf,
     "fewest": np.inf,
-    "last_changes": np.inf,
     "last_error": np.inf,
     "proved": 0,
-    # The barrier: its steps, those that were short, its cross-overs, and the μ below which the next may come.
+    # The barrier: its steps, the short ones in a row, and the share of its first residuals that is left.
     "steps": 0,
     "short": 0,
+    "outside": 1.0,
+    # Its cross-overs, the μ below which the next may come, and the bounds that last changed their mind.
     "crossings": 0,
     "cross_below": np.inf,
+    "unsettled": 0.0,
+    # Its number of sides, the factor on its first μ, the μ that it aims for, and the length of its step.
     "sides": 0,
-    "mu": 0.0,
+    "boost": 1.0,
     "target": 0.0,
     "length": 0.0,
     # The mean size of the cost's terms: now, and where the barrier starts.
     "scale": 1.0,
     "start_scale": 1.0,
     "cold": 0,
-    # The settings. `budget` is in iterations.
+    # Whether y and z are as in the last iteration, and the rounds that a node per block has taken so far.
+    "unmoved": 0,
+    "exchanges": 0,
+    # The settings, and the exchanges of a whole sweep.
+    "sweep": 0,
     "tolerance": 0.0,
     "max_iterations": 0,
     "budget": 0,
-    "boost": 1.0,
-    "calls": 0,
-    "left": 1.0,
-    **{f"p{k}": 0.0 for k in range(12)},
 }
 PROGRESS = np.dtype(
     [(name, np.int64 if type(value) is int else np.float64) for name, value in FIELDS.items()]

@@ -11,19 +11,17 @@ from netdmpc.solver.newton._records import (
     KNOWN,
     PHYSICAL,
     PREDICT,
-    TRY,
     Guide,
     Progress,
     Sums,
 )
 
-# For each effort: how many times stiffer than the cost a bound on a defined variable is. An infeasible
-# problem stretches those bounds. All efforts but the first factor in double-double.
-EFFORTS = (1e9, 1e14, 1e20, 1e7)
+# A solve that stalls goes on to the next effort. All but the first factor in double-double. Each has:
+# - how many times stiffer than the cost a bound on a defined variable is, which an infeasible problem stretches;
+# - the proximal weight of an input without a weight, beside the forces on it, and at least beside the cost.
+EFFORTS = ((1e9, 1e-9, 1e-14), (1e14, 1e-12, 1e-26), (1e20, 1e-15, 1e-40), (1e7, 1e-12, 1e-60))
 # Physical limits are this much stiffer again.
 PHYSICAL_FACTOR = 1e3
-# The proximal weight of an input without one, beside the forces on it; and beside the cost, if there are none.
-RHO, LEAST_RHO = 1e-9, 1e-14
 # A weight stays until it is off by this factor, so that the factor can be kept.
 SLACK = 30.0
 TINY = 1e-280
@@ -62,15 +60,6 @@ def _kept(old: float, new: float) -> float:
 
 
 @inlined
-def _firmness(effort: int) -> float:
-    # An index could be out of range, and a kernel cannot raise.
-    found = 0.0
-    for k, firmness in enumerate(EFFORTS):
-        found = firmness if k == effort else found
-    return found
-
-
-@inlined
 def _reach(bound: float) -> float:
     return abs(bound) if abs(bound) < math.inf else 0.0
 
@@ -78,6 +67,11 @@ def _reach(bound: float) -> float:
 @kernel
 def gauge(terms: Terms, p: Primal, g: Guide, progress: Progress, sums: Sums) -> None:
     """Each variable's unit, the size of the cost, and the weights that follow from them."""
+    firmness = rho = least = 0.0
+    # An index could be out of range, and a kernel cannot raise.
+    for k, effort in enumerate(EFFORTS):
+        if k == progress.effort:
+            firmness, rho, least = effort
     for line in range(p.size // g.pitch if progress.phase <= PREDICT else 0):
         first, last = line * g.pitch + 1, (line + 1) * g.pitch - 1
         if g.role[last] == KNOWN:
@@ -104,11 +98,11 @@ def gauge(terms: Terms, p: Primal, g: Guide, progress: Progress, sums: Sums) -> 
         sums.cost += (weight * own + slope) * own
         sums.costs += weight + slope > 0
 
-        curvature = progress.scale / unit**2
         if progress.regauge:
-            firmness = _firmness(progress.effort) * (PHYSICAL_FACTOR if g.role[last] == PHYSICAL else 1.0)
-            g.hold[line] = _kept(g.hold[line], firmness * curvature)
-        least = LEAST_RHO * curvature * (1e-10 if progress.effort else 1.0)
+            # A variable that runs away on one side is small where it meets its bound.
+            near = min(unit, 1e3 * bound) if bound else unit
+            stiffer = PHYSICAL_FACTOR if g.role[last] == PHYSICAL else 1.0
+            g.hold[line] = _kept(g.hold[line], stiffer * firmness * progress.scale / near**2)
         for i in range(first, last + 1):
-            if g.role[i] == INPUT and p.weight[i] == 0 and (progress.regauge or progress.phase == TRY):
-                g.rho[i] = _kept(g.rho[i], max(RHO * g.force_size[i] / unit, least))
+            if g.role[i] == INPUT and p.weight[i] == 0:
+                g.rho[i] = _kept(g.rho[i], max(rho * g.force_size[i], least * progress.scale / unit) / unit)
