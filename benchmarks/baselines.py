@@ -96,15 +96,28 @@ class Admm:
         strips = [qp.A[rows] for rows in qp.rows]
         held = [np.unique(strip.indices) for strip in strips]
         self._copied = np.concatenate(held)
+        # A copy takes the value of the next stage's, where its holder has that.
+        later, starts = qp.shift(qp.columns), np.cumsum([0, *map(len, held)])
+        nexts = ((own, np.searchsorted(own, later[own]).clip(0, len(own) - 1)) for own in held)
+        self._later = np.concatenate(
+            [
+                start + np.where(own[at] == later[own], at, np.arange(len(own)))
+                for start, (own, at) in zip(starts, nexts, strict=False)
+            ]
+        )
         self._copies = np.bincount(self._copied, minlength=len(qp.h))
         strips = [strip[:, own] for strip, own in zip(strips, held, strict=True)]
         self._a = sparse.block_diag(strips, "csr")
-        self._back = (self._a @ sparse.diags(1 / qp.h[self._copied])).T.tocsr()
-        dense = (strip.toarray() / np.sqrt(qp.h[own]) for strip, own in zip(strips, held, strict=True))
+        self._back = (self._a @ sparse.diags(1 / qp.scale[self._copied])).T.tocsr()
+        dense = (strip.toarray() / np.sqrt(qp.scale[own]) for strip, own in zip(strips, held, strict=True))
         self._inverses = [np.linalg.inv(root @ root.T) for root in dense]
 
-    def iterates(self, b: Floats) -> Iterates:
+    def iterates(self, b: Floats, warm: bool = False) -> Iterates:
+        """A warm start shifts the last iterate by one stage."""
         qp, shared, scaled = self.qp, self.qp.target, np.zeros(len(self._copied))
+        if warm:
+            shared, scaled = self._last[0][qp.shift(qp.columns)], self._last[1][self._later]
+        own = qp.h / qp.scale
         for k in count(1):
             local = shared[self._copied] - scaled
             residual = self._a @ local - b
@@ -113,6 +126,9 @@ class Admm:
             )
             local = self.RELAXATION * local + (1 - self.RELAXATION) * shared[self._copied] + scaled
             total = np.bincount(self._copied, local, len(qp.h))
-            shared = np.clip((qp.target + self.rho * total) / (1 + self.rho * self._copies), qp.low, qp.high)
+            shared = np.clip(
+                (own * qp.target + self.rho * total) / (own + self.rho * self._copies), qp.low, qp.high
+            )
             scaled = local - shared[self._copied]
+            self._last = shared, scaled
             yield shared, k, 2 * k, 0

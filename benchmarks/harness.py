@@ -8,6 +8,7 @@ import signal
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Sequence
+from io import StringIO
 from typing import Any
 
 import psutil
@@ -45,6 +46,14 @@ def figure(value: object) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if value >= 1000 else f"{value:.1e}" if 0 < value < 1e-3 else f"{value:.3g}"
     return f"{value:,}" if isinstance(value, int) else "" if value is None else str(value)
+
+
+def svg(plot: Any) -> str:
+    from matplotlib import rc_context
+
+    with rc_context({"svg.fonttype": "none"}):
+        plot.savefig(text := StringIO(), format="svg", metadata={"Date": None})
+    return text.getvalue()
 
 
 COMMAND = [sys.executable, "-m", "netdmpc"]

@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 import netdmpc
-from benchmarks.harness import COMMAND, apart, print_table
+from benchmarks.harness import COMMAND, apart, print_table, svg
 from netdmpc import examples
 from netdmpc.native._program import fuse
 
@@ -113,12 +113,9 @@ def scaling(sizes: Sequence[int]) -> None:
 
 
 def _plot(series: Series) -> str:
-    from io import StringIO
-
-    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    figure, text = Figure(figsize=(9, 3.4), layout="constrained"), StringIO()
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
     for column, (axes, label) in enumerate(
         zip(figure.subplots(1, 2), ("time per iteration (ms)", "peak memory (MB)"), strict=True), 1
     ):
@@ -131,9 +128,7 @@ def _plot(series: Series) -> str:
         axes.set(xlabel="subsystems", ylabel=label, xticks=sizes, xticklabels=[f"{size:,}" for size in sizes])
         axes.xaxis.minorticks_off()
     axes.legend()
-    with rc_context({"svg.fonttype": "none"}):
-        figure.savefig(text, format="svg", metadata={"Date": None})
-    return text.getvalue()
+    return svg(figure)
 
 
 def roofline(size: int) -> None:

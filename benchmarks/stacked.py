@@ -1,6 +1,6 @@
 """A network's MPC problem as one sparse QP, for the solvers that we compare with.
 
-min ½ Σ h·(y − target)²  subject to  A y = b,  low ≤ y ≤ high. Only diagonal weights and boxes.
+min ½ Σ h·(y − target)²  subject to  A y = b,  low ≤ y ≤ high. Only diagonal weights, boxes and rate limits.
 """
 
 from collections.abc import Mapping
@@ -14,54 +14,79 @@ from netdmpc._arrays import Floats
 
 
 class Stacked:
-    """Each subsystem's variables are (u(t), x(t + 1)) for t = 0…N−1, one stage after another."""
+    """Each subsystem's variables are (u(t), x(t + 1)) for t = 0…N−1, one stage after another.
+
+    With rate limits, Δu(t) follows them, and a row for each follows the dynamics.
+    """
 
     def __init__(self, network: netdmpc.Network) -> None:
         project, horizon = network._project, network.horizon
         self.names, parts = list(network.names), project.subsystems
-        sizes = [(len(parts[name].inputs), len(parts[name].states)) for name in self.names]
-        ends = np.cumsum([(0, 0, 0)] + [(horizon * (m + n), horizon * n, n) for m, n in sizes], axis=0)
-        self.columns, self.rows, states = (
+        # Inputs, states and rates.
+        sizes = [(len(p.inputs), len(p.states), p.rated * len(p.inputs)) for p in parts.values()]
+        ends = np.cumsum(
+            [(0, 0, 0)] + [(horizon * (m + n + r), horizon * (n + r), m + n + r) for m, n, r in sizes], axis=0
+        )
+        self.columns, self.rows, given = (
             [slice(*pair) for pair in pairwise(axis.tolist())] for axis in ends.T
         )
         index, dynamics, initial = {name: k for k, name in enumerate(self.names)}, [], []
         self._known = np.zeros(ends[-1, 1])
         for i, name in enumerate(self.names):
-            model = project.discrete(name, parts)
+            model, (_, n, rates) = project.discrete(name, parts), sizes[i]
             for other, a in model.A.items():
-                b, j = model.B[other], index[other]
-                now = np.hstack([-b, np.eye(len(a)) if i == j else 0 * a])
-                block = np.kron(np.eye(horizon), now) - np.kron(np.eye(horizon, k=-1), np.hstack([0 * b, a]))
+                j = index[other]
+                m = sizes[j][0]
+                now, before = np.zeros((2, n + rates, sum(sizes[j])))
+                now[:n, :m], before[:n, m : m + sizes[j][1]] = -model.B[other], a
+                if i == j:
+                    now[:, m:] = np.eye(n + rates)
+                    now[n:, :rates] = before[n:, :rates] = -np.eye(rates)
+                block = np.kron(np.eye(horizon), now) - np.kron(np.eye(horizon, k=-1), before)
                 dynamics.append(_entries(block, self.rows[i], self.columns[j]))
-                initial.append(_entries(a, self.rows[i], states[j]))
-                self._known[self.rows[i]] += np.tile(
-                    model.E[other] @ parts[other].signals["disturbance"].at(0), horizon
-                )
+                initial.append(_entries(before, self.rows[i], given[j]))
+                pushed = model.E[other] @ parts[other].signals["disturbance"].at(0)
+                self._known[self.rows[i]] += np.tile(np.pad(pushed, (0, rates)), horizon)
         self.A = _matrix(dynamics, (ends[-1, 1], ends[-1, 0]))
         self._initial = _matrix(initial, (ends[-1, 1], ends[-1, 2]))
 
-        def per_variable(for_u, for_x) -> Floats:
-            return np.concatenate(
-                [np.tile(np.concatenate([for_u(p), for_x(p)]), horizon) for p in parts.values()]
-            )
+        def per_variable(for_u, for_x, for_du) -> Floats:
+            stages = ([for_u(p), for_x(p), for_du(p) if p.rated else []] for p in parts.values())
+            return np.concatenate([np.tile(np.concatenate(stage), horizon) for stage in stages])
 
-        self.h = per_variable(lambda p: p.R.diagonal(), lambda p: p.Q.diagonal())
-        self.is_input = per_variable(lambda p: p.u_op + 1, lambda p: p.x_op) > 0
+        def signal(key: str):
+            return lambda p: p.signals[key].at(0) if key in p.signals else 0 * p.u_op
+
+        self.h = per_variable(lambda p: p.R.diagonal(), lambda p: p.Q.diagonal(), lambda p: p.R_du.diagonal())
+        # A positive yardstick for each variable's weight.
+        self.scale = per_variable(
+            lambda p: p.R.diagonal(), lambda p: p.Q.diagonal(), lambda p: (p.R + p.R_du).diagonal()
+        )
+        self.is_input = per_variable(lambda p: p.u_op + 1, lambda p: p.x_op, lambda p: p.u_op) > 0
         self.target, self.low, self.high = (
-            per_variable(
-                lambda p, k=key: p.signals[f"u_{k}"].at(0), lambda p, k=key: p.signals[f"x_{k}"].at(0)
-            )
+            per_variable(signal(f"u_{key}"), signal(f"x_{key}"), signal(f"du_{key}"))
             for key in ("ref", "min", "max")
         )
-        self._horizon = horizon
+        self._horizon, self._sizes = horizon, dict(zip(self.names, sizes, strict=True))
 
-    def b(self, states: Mapping[str, Floats]) -> Floats:
-        return self._known + self._initial @ np.concatenate([states[name] for name in self.names])
+    def b(self, states: Mapping[str, Floats], u_prev: Mapping[str, Floats] | None = None) -> Floats:
+        given = [
+            part
+            for name, (m, _, rates) in self._sizes.items()
+            for part in (u_prev[name] if u_prev else np.zeros(m), states[name], np.zeros(rates))
+        ]
+        return self._known + self._initial @ np.concatenate(given)
 
     def plan(self, result: netdmpc.Result) -> Floats:
+        """For networks without rate limits."""
         return np.concatenate(
             [np.hstack([result.inputs[n], result.states[n][1:]]).ravel() for n in self.names]
         )
+
+    def first_inputs(self, y: Floats) -> dict[str, Floats]:
+        return {
+            name: y[span][: self._sizes[name][0]] for name, span in zip(self.names, self.columns, strict=True)
+        }
 
     def shift(self, spans: list[slice]) -> np.ndarray:
         """Indices that move variables or rows one stage on, and repeat the last."""

@@ -10,7 +10,10 @@ from netdmpc.mpc._lowering import Lowering, stage_count
 from netdmpc.solver._shard import Shard
 
 # Input limits are physical, so they take the blame only if nothing else has a real share.
-PHYSICAL_SHARE = 1e-8
+PHYSICAL_SHARE, REAL_SHARE = 1e-8, 0.01
+
+# A hard bound in the proof: when it gives way, its share, and a sentence about it.
+Suspect = tuple[int, float, str]
 
 
 class _Bound(NamedTuple):
@@ -20,26 +23,35 @@ class _Bound(NamedTuple):
     value: float
 
 
-def suspects(shard: Shard, parts: Mapping[str, Lowering], scenario: Scenario) -> list[tuple[float, str]]:
-    """This shard's hard bound that holds the most of the proof, if any: its share, and a sentence about it."""
+def suspects(shard: Shard, parts: Mapping[str, Lowering], scenario: Scenario) -> list[Suspect]:
     w, found = shard.workspace, []
     pressure = shard.method.bound_pressure()
     for name, part in parts.items():
         own, y, terms = w.variables.view(pressure, name), w.variables.view(w.primal.y, name), w.terms_of(name)
         for variable in np.flatnonzero(own.any(axis=1)).tolist():
-            slot = int(np.abs(own[variable]).argmax())
+            squares = own[variable] ** 2
+            slot = int(np.argmax(squares >= REAL_SHARE * squares.max()))
             upper = bool(own[variable, slot] > 0)
             bound = _Bound(variable, slot - 1, upper, (terms.upper if upper else terms.lower)[variable, slot])
             physical, what, advice = _describe(part, bound, scenario)
-            miss = abs(y[variable, slot] - bound.value)
-            least = f", and the plan that violates least misses it by {miss:.3g}" if miss else ""
-            share = float((own[variable] ** 2).sum()) * (PHYSICAL_SHARE if physical else 1.0)
-            found.append((share, f"{what}{least}; {advice}"))
-    return sorted(found)[-1:]
+            miss = (
+                y[variable] - terms.upper[variable] if upper else terms.lower[variable] - y[variable]
+            ).max()
+            least = f", and the plan that violates least misses it by up to {miss:.3g}" if miss > 0 else ""
+            share = float(squares.sum()) * (PHYSICAL_SHARE if physical else 1.0)
+            found.append((slot, share, f"{what}{least}; {advice}"))
+    return _weighty(found)
 
 
-def explain(everyone: list[tuple[float, str]]) -> str:
-    return max(everyone, default=(0.0, "the constraints contradict each other"))[1]
+def explain(everyone: list[Suspect]) -> str:
+    """The first bound to give way is the cause, and later ones often follow from it."""
+    found = sorted(_weighty(everyone), key=lambda suspect: (suspect[0], -suspect[1]))
+    return found[0][2] if found else "the constraints contradict each other"
+
+
+def _weighty(found: list[Suspect]) -> list[Suspect]:
+    most = max((share for _, share, _ in found), default=0.0)
+    return [suspect for suspect in found if suspect[1] >= REAL_SHARE * most]
 
 
 def _describe(part: Lowering, bound: _Bound, scenario: Scenario) -> tuple[bool, str, str]:
@@ -49,7 +61,8 @@ def _describe(part: Lowering, bound: _Bound, scenario: Scenario) -> tuple[bool, 
     subsystem, stages = scenario.project.subsystems[part.name], stage_count(scenario.project)
     for variables, rows in part.couplings:
         if variables.start <= variable < variables.stop:
-            row = f"row {variable - variables.start + 1} of the constraint {rows.name!r} ({', '.join(rows.members)})"
+            number, members = variable - variables.start + 1, ", ".join(rows.members)
+            row = f"row {number} of the constraint {rows.name!r} ({members})"
             advice = "make it soft" if rows.x else "make it soft, or widen the input bounds"
             return (
                 False,

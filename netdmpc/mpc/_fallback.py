@@ -13,7 +13,7 @@ SAME_VIOLATION = 1e-2
 
 
 class Fallback:
-    """`inputs` are the lines of the shard's inputs. The first `first` stages of them are on their way already."""
+    """`inputs` are the lines of the shard's inputs. Their stages before `first` are on their way already."""
 
     def __init__(self, shard: Shard, inputs: Indices, first: int) -> None:
         w = shard.workspace

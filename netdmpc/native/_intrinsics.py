@@ -59,12 +59,12 @@ def _arithmetic(plain: Any, wide: Any) -> Any:
         ]
         if len(operands[0]) == 1:
             return plain(builder, *(parts[0] for parts in operands))
-        halves = wide(builder, *operands)
+        high, low = wide(builder, *operands)
         if isinstance(result, Vector):
             return _shuffle(
-                builder, *halves, [k // 2 + k % 2 * result.lanes for k in range(2 * result.lanes)]
+                builder, high, low, [k // 2 + k % 2 * result.lanes for k in range(2 * result.lanes)]
             )
-        return cgutils.pack_struct(builder, halves)
+        return cgutils.pack_struct(builder, (high, low))
 
     return build
 

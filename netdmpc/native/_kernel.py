@@ -43,8 +43,13 @@ class Call:
 Step = Call | Callable[[], None]
 
 
-def kernel(function: Callable[P, None], real: str = "float64") -> Kernel[P]:
-    return Kernel(function, real, reassociate=False)
+def kernel(function: Callable[P, None]) -> Kernel[P]:
+    return Kernel(function, "float64", reassociate=False)
+
+
+def kernels(function: Callable[P, None], *reals: str) -> dict[str, Kernel[P]]:
+    """One for each type of `Reals`."""
+    return {real: Kernel(function, real, reassociate=False) for real in reals}
 
 
 def summing_kernel(function: Callable[P, None]) -> Kernel[P]:

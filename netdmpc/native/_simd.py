@@ -15,7 +15,7 @@ VECTOR_BYTES = 64
 SLACK = 32
 # A double-double is stored as a complex number, with its leading half as the real part. Negation
 # and conversion then work as they are, and all other arithmetic needs the primitives.
-DOUBLE, DOUBLE_DOUBLE = "float64", "complex128"
+DOUBLE, DOUBLE_DOUBLE = PRECISIONS = "float64", "complex128"
 
 # (pointer, index): the pointer to that entry.
 offset = Primitive("offset")

@@ -55,7 +55,7 @@ class Communicator:
         self.peers = sorted({*neighbours, *self.children, self.parent or me} - {me})
 
     def greet(self) -> Rounds[None]:
-        """Peers whose rounds differ must not go on. It has the form of a letter, which every version can read."""
+        """Peers whose rounds differ must not go on. Every version can read a letter, so this is one."""
         greeting = [[f"rounds of version {ROUNDS}", "nodes of the same release", None]]
         received = (yield dict.fromkeys(self.peers, greeting)) if self.peers else {}
         for peer, bag in received.items():

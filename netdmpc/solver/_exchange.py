@@ -27,7 +27,7 @@ class Exchange:
         self.send: dict[str, list[Floats]] = {peer: [] for peer in peers}
         self.receive: dict[str, list[Floats]] = {peer: [] for peer in self.send}
         self.on_arrival: list[Step] = []
-        # A large array that seldom changes. The sender has it with a flag, and leaves it out while that is zero.
+        # A large array that seldom changes. The sender leaves it out while its flag is zero.
         self.renewed: dict[str, tuple[Floats, Floats]] = {}
         self.kept: dict[str, Floats] = {}
         # While this flag is set in all shards, the round would repeat the last one, and is left out.

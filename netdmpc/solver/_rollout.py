@@ -1,6 +1,6 @@
 """What a plan of inputs would bring each block from the present state, judged without a message.
 
-A block takes its neighbours' variables as the solver has them, and pays their multipliers for what it does to them.
+A block takes its neighbours' variables as the solver has them, and pays their multipliers for its effects.
 """
 
 from collections.abc import Mapping
@@ -83,7 +83,7 @@ class Rollout:
         )
 
     def __call__(self, plan: Floats) -> tuple[Floats, Floats, Floats]:
-        """The plan with its defined variables made to fit, and each block's relative violation and its cost."""
+        """The plan with its defined variables made to fit, and each block's relative violation and cost."""
         self._plan[:] = plan
         self._run()
         return self._plan.copy(), *self._scores.T.copy()  # type: ignore[return-value]

@@ -37,7 +37,7 @@ def centre(graph: Graph) -> str:
 
 
 def spanning_tree(graph: Graph, root: str, shortcuts: bool) -> Tree:
-    """Breadth first. With `shortcuts`, whose edges need not be the graph's, a nested dissection if that is lower."""
+    """Breadth first; or with `shortcuts`, if that is lower, a nested dissection with edges of its own."""
     tree = Tree(*breadth_first(graph, root))
     if not shortcuts:
         return tree

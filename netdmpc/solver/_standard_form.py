@@ -46,7 +46,7 @@ class Block:
 
     @cached_property
     def unknown(self) -> NDArray[np.bool_]:
-        """(variables, stages). A known signal that a row defines counts, since that row must be made to hold."""
+        """(variables, stages). A known signal that a row defines counts, since that row must hold."""
         unknown = np.isfinite(self.weights)
         unknown[self.defined] = True
         return unknown

@@ -165,7 +165,7 @@ class Dual:
 
     def metric(self, **settings):
         (shard,) = shards_of(
-            Lowered(self.parts), dict.fromkeys(self.parts, ""), "", SolverSettings(**settings)
+            Lowered(self.parts, SolverSettings(**settings)), dict.fromkeys(self.parts, ""), ""
         )
         run_alone(shard.initialize({}))
         return np.linalg.inv(dual_matrices(shard)[1])

@@ -160,7 +160,7 @@ def _tables(
     top = 0
     for clique in cliques:
         clique.start, top = top, top + triangle(clique.updated)
-    most, done, rows, children, relative, parents = top, 0, [], [], [], []
+    most, done, rows, children, relative, parents = top, 0, [], [], list[int](), []
     for index, front in enumerate(fronts):
         rows += [*range(done, done + front.pivots), *front.rows]
         done += front.pivots

@@ -9,10 +9,9 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from netdmpc.native._kernel import Doubles, Integers, Offsets, Reals, inlined, kernel
+from netdmpc.native._kernel import Doubles, Integers, Offsets, Reals, inlined, kernels
 from netdmpc.native._simd import (
-    DOUBLE,
-    DOUBLE_DOUBLE,
+    PRECISIONS,
     add,
     load,
     multiply,
@@ -28,12 +27,12 @@ FIRST_PIVOT, FIRST_ROW, FIRST_ENTRY, FIRST_CHILD, PANEL, PAIRED, UPDATE = range(
 WIDTH = 7
 
 CONTROL = np.dtype([("sides", np.int64), ("stale", np.int64), ("changed", np.float64)])
-# How many right-hand sides this sweep has, whether the factor is out of date, and whether this sweep renewed it.
+# This sweep's number of right-hand sides, whether the factor is out of date, and whether it was just renewed.
 Control = Annotated[Any, CONTROL]
 
 
 class Fronts(NamedTuple):
-    """The structure of a factor. The last front eliminates nothing, and its update is the Schur complement."""
+    """A factor's structure. The last front eliminates nothing, and its update is the Schur complement."""
 
     length: int
     unknowns: int
@@ -236,6 +235,7 @@ def _backward(f: Fronts, n: Numbers, control: Control, sides: Reals) -> None:
 
 
 FACTOR, FORWARD, BACKWARD = (
-    {real: kernel(function, real) for real in (DOUBLE, DOUBLE_DOUBLE)}
-    for function in (_factor, _forward, _backward)
+    kernels(_factor, *PRECISIONS),
+    kernels(_forward, *PRECISIONS),
+    kernels(_backward, *PRECISIONS),
 )

@@ -64,7 +64,7 @@ def climb(ends: tuple[str, str], parents: Mapping[str, str], levels: Mapping[str
 def elimination_cost(
     ranks: Mapping[Link, int], stages: int, parents: Mapping[str, str], levels: Mapping[str, int]
 ) -> tuple[float, float]:
-    """With a node per block: the flops on the dearest way to the root, and the bytes of the largest message."""
+    """With a node per block: the flops on the dearest way to the root, and the largest message's bytes."""
     crossing, closed = defaultdict[str, float](float), defaultdict[str, float](float)
     for link, rank in ranks.items():
         *below, top = climb(link, parents, levels)

@@ -1,6 +1,6 @@
 """Forward and back substitution with block-tridiagonal factors."""
 
-from netdmpc.native._kernel import Doubles, Integers, Reals, inlined, kernel
+from netdmpc.native._kernel import Doubles, Integers, Reals, inlined, kernels
 from netdmpc.native._simd import add, lanes, load, multiply_add, offset, prefetch, store, zeros
 
 
@@ -107,4 +107,4 @@ def _solve(
                 corrections[put[place + k] + t] = solution[t * pitch + k]
 
 
-SUBSTITUTE = {real: kernel(_solve, real) for real in ("float32", "float64")}
+SUBSTITUTE = kernels(_solve, "float32", "float64")

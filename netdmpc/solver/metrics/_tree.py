@@ -11,9 +11,9 @@ import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc.native._cache import digest
-from netdmpc.native._kernel import Doubles, Integers, Reals, Step, kernel
+from netdmpc.native._kernel import Doubles, Integers, Reals, Step, kernels
 from netdmpc.native._program import copy
-from netdmpc.native._simd import DOUBLE, DOUBLE_DOUBLE, add, aligned_zeros
+from netdmpc.native._simd import DOUBLE, PRECISIONS, add, aligned_zeros
 from netdmpc.solver._communicator import Communicator, PeerError, Rounds
 from netdmpc.solver._exchange import Exchange
 from netdmpc.solver._reduction import combine
@@ -86,10 +86,8 @@ def _to_child(x: Reals, places: Integers, size: int, signals: Reals) -> None:
         signals[k] = x[places[k]]
 
 
-LOAD, UNLOAD, FROM_CHILD, TO_CHILD = (
-    {real: kernel(function, real) for real in (DOUBLE, DOUBLE_DOUBLE)}
-    for function in (_load, _unload, _from_child, _to_child)
-)
+LOAD, UNLOAD = kernels(_load, *PRECISIONS), kernels(_unload, *PRECISIONS)
+FROM_CHILD, TO_CHILD = kernels(_from_child, *PRECISIONS), kernels(_to_child, *PRECISIONS)
 
 
 def _cut(communicator: Communicator, blocks: Mapping[str, Block], columns: Columns) -> Rounds[Cut]:

@@ -78,7 +78,7 @@ def _release(terms: Terms, p: Primal, g: Guide, i: int, right: bool) -> bool:
 
 @kernel
 def follow_bounds(terms: Terms, p: Primal, g: Guide, progress: Progress, state: State, sums: Sums) -> None:
-    """The argmin over each variable's piece is where the last step took it, unless that was past the piece's end."""
+    """The argmin over a variable's piece is where the last step took it, unless that is past its end."""
     first = state.iteration == 0
     for i in range(p.size if progress.phase == TRY else 0):
         y, lower, upper, piece = p.y[i], terms.lower[i], terms.upper[i], g.piece[i]
@@ -90,7 +90,7 @@ def follow_bounds(terms: Terms, p: Primal, g: Guide, progress: Progress, state: 
             g.piece[i] = INSIDE
         elif progress.entering:
             _place(terms, p, g, i)
-            # Shifted multipliers are right but for the last two stages, and the barrier's are for other weights.
+            # Shifted multipliers are right but for the last two stages. The barrier's are not.
             left = right = first and i % g.pitch < g.pitch - 2
         elif piece != HELD:
             inner_low = min(max(terms.soft_lower[i], lower), upper)

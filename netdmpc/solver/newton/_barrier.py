@@ -52,13 +52,15 @@ def _start_side(side: Side, p: Primal, g: Guide, terms: Terms, progress: Progres
             distance - (distance <= 0) * pressure * unit**2 / progress.scale, share * unit**2
         )
     side.z, side.v, side.q, side.active = mu / side.s, 0.0, 0.0, False
-    if side.linear > 0 and (side.z > side.linear / 2 or (distance < 0 and not fresh)):
-        least = mu / side.linear
+    # The penalty's slope at about the violation that the central path has.
+    slope = side.linear + math.sqrt(side.quadratic * mu) + side.quadratic * max(-distance, 0.0)
+    if side.linear > 0 and (side.z > slope / 2 or (distance < 0 and not fresh)):
+        least = mu / slope
         side.s = least + _positive_root(distance, least**2)
         side.z, side.v = mu / side.s, least + _positive_root(-distance, least**2)
         side.q = mu / side.v
     elif side.linear > 0:
-        side.q = side.linear - side.z
+        side.q = slope - side.z
         side.v = mu / side.q
 
 

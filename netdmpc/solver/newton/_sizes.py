@@ -17,7 +17,7 @@ from netdmpc.solver.newton._records import (
 )
 
 # A solve that stalls goes on to the next effort. All but the first factor in double-double. Each has:
-# - how many times stiffer than the cost a bound on a defined variable is, which an infeasible problem stretches;
+# - the stiffness of a bound on a defined variable beside the cost; an infeasible problem stretches it;
 # - the proximal weight of an input without a weight, beside the forces on it, and at least beside the cost.
 EFFORTS = ((1e9, 1e-9, 1e-14), (1e14, 1e-12, 1e-26), (1e20, 1e-15, 1e-40), (1e7, 1e-12, 1e-60))
 # Physical limits are this much stiffer again.
@@ -81,7 +81,12 @@ def gauge(terms: Terms, p: Primal, g: Guide, progress: Progress, sums: Sums) -> 
             y = p.y[i]
             own, weight = max(own, abs(y), abs(terms.target[i])), max(weight, p.weight[i])
             outside = max(terms.soft_lower[i] - y, y - terms.soft_upper[i])
-            if outside > 0 or terms.soft_lower[i] == terms.soft_upper[i]:
+            # A penalty that is never paid says little of the cost, unless its multiplier has stalled.
+            if (
+                outside > 0
+                or terms.soft_lower[i] == terms.soft_upper[i]
+                or (outside == 0 and progress.effort)
+            ):
                 slope = max(slope, terms.soft_linear[i] + terms.soft_quadratic[i] * outside)
         unit = own
         for t in range(1, g.pitch if g.role[last] >= DEFINED else 0):
