@@ -15,7 +15,7 @@ NOISE = 0.01
 
 
 def exchanges(project: dict, **settings) -> tuple[int, float]:
-    """The first step's, and the median of the next. Noise may push a plant out of feasibility, which ends them."""
+    """The first step's, and the median of the next. Noise that makes the problem infeasible ends them."""
     network, rng, warm = netdmpc.Network.from_dict(project), np.random.default_rng(0), []
     controller = netdmpc.Controller(network, **settings)
     result = cold = controller.step(network.x0)

@@ -30,6 +30,9 @@ from netdmpc.solver.newton._sizes import TINY
 ROUNDING, REAL_CHANGE = 4e-15, 1e-8
 # A proof of infeasibility must hold for plans this many times larger than the iterate.
 REACH = 1e10
+# Exact tries can overshoot for good where held variables contradict each other. Holding them at about the
+# cost's curvature, and damping the inputs as much, gives a proximal method of multipliers, which does not.
+SOFT_HOLD = 1.0
 
 
 @inlined
@@ -133,7 +136,11 @@ def weigh_try(
         primal = max(primal, abs(residual) / (g.row_size[i] + abs(d.rhs[i]) + TINY))
         gap += residual * d.step[i]
     for line in range(p.size // g.pitch):
-        for i in range(line * g.pitch + 1, (line + 1) * g.pitch):
+        last = (line + 1) * g.pitch - 1
+        hold = SOFT_HOLD * progress.scale / g.unit[line] ** 2 if progress.cautious else g.hold[line]
+        reach = max(g.unit[line], (terms.upper[last] - terms.lower[last]) / 2)
+        damping = progress.scale / reach**2 if progress.damped and g.role[last] == INPUT else 0.0
+        for i in range(line * g.pitch + 1, last + 1):
             role, piece, y, weight = g.role[i], g.piece[i], p.y[i], p.weight[i]
             if role == KNOWN:
                 continue
@@ -144,11 +151,12 @@ def weigh_try(
                 input_step += (system.primal_step[i] * (1.0 if weight else 1e3)) ** 2
             if piece == HELD:
                 # The bound's multiplier takes up the gradient.
-                system.diagonal[i], system.gradient[i] = math.inf if role == INPUT else g.hold[line], 0.0
+                system.diagonal[i], system.gradient[i] = math.inf if role == INPUT else hold, 0.0
+                sums.held += role != INPUT
             else:
                 gradient, size = _gradient(terms, p, i, piece)
                 size += g.force_size[i]
-                system.diagonal[i] = weight + g.rho[i] + (piece != INSIDE) * terms.soft_quadratic[i]
+                system.diagonal[i] = weight + g.rho[i] + damping + (piece != INSIDE) * terms.soft_quadratic[i]
                 system.gradient[i], dual = gradient, max(dual, abs(gradient) / (size + TINY))
                 if p.watched[i]:
                     input_noise += ((abs(gradient) + 1e-16 * size) / weight) ** 2 if weight else 1e200

@@ -36,6 +36,11 @@ from netdmpc.solver.newton._records import (
 from netdmpc.solver.newton._sizes import Sizes, gauge, take_sizes
 from netdmpc.solver.newton._strategy import judge
 
+# A smaller budget would often cut the barrier off, and so goes to tries alone.
+BARRIER_SWEEPS = 80
+# What a warm solve takes over from the last.
+CARRIED = ("scale", "cautious", "damped")
+
 
 def _sizes(lines: Lines, vector: Floats, floor: float) -> Sizes:
     return Sizes(lines.count, lines.pitch, vector, lines.zeros(), np.zeros(lines.count), floor, lines.zeros())
@@ -82,6 +87,7 @@ class Newton:
             "tolerance": settings.tolerance,
             "max_iterations": settings.max_iterations,
             "budget": settings.max_exchanges or 2**62,
+            "hurried": (settings.max_exchanges or np.inf) < BARRIER_SWEEPS * communicator.topology.sweep,
             "sweep": communicator.topology.sweep,
         }
         self._initial = np.array(tuple((FIELDS | given).values()), PROGRESS)
@@ -139,18 +145,19 @@ class Newton:
         yield from ()
         self.rest()
         w, g, progress = self._w, self._guide, self._progress
-        scale, cold = float(progress["scale"]), not w.dual.z[: w.dual.size].any()
+        carried, cold = [progress[key].item() for key in CARRIED], not w.dual.z[: w.dual.size].any()
         w.state[...], progress[...] = self._state, self._initial
         w.dual.multiplier[:] = w.dual.z
         self._y_sizes.peak[:] = self._z_sizes.peak[:] = 0.0
-        if cold or not scale:
+        if cold or not carried[0]:
             progress["cold"], g.unit[:] = cold, 1.0
             for vector in (g.hold, g.rho, g.last_force, self._y_sizes.last, self._z_sizes.last):
                 vector[:] = 0.0
             # What a failed solve left here may not even be finite.
             w.dual.step[:] = self.metric.system.primal_step[:] = 0.0
         else:
-            progress["scale"] = scale
+            for key, value in zip(CARRIED, carried, strict=True):
+                progress[key] = value
         if not self._whole:
             self.metric.forget()
         self._whole = False

@@ -25,7 +25,7 @@ def move(
     action, first = progress.action, state.iteration == 1
     for i in range(d.size):
         d.step[i] = 0.0
-    if first and not progress.cold:
+    if (first and not progress.cold) or (progress.hurried and action == STEP):
         _save(p, d, g, True)
     if action == GO_BACK:
         for i in range(p.size):
@@ -44,7 +44,7 @@ def move(
             d.step[i] = length * dz[i]
         if action != STEP:
             move_sides(sides, progress.sides, length)
-        if action == CROSS_OVER or (first and progress.cold):
+        if action == CROSS_OVER or (first and progress.cold and not progress.hurried):
             _save(p, d, g, first)
     if action == CROSS_OVER or (
         state.verdict in (SUBOPTIMAL, ITERATION_LIMIT) and progress.phase != TRY and progress.steps

@@ -47,8 +47,9 @@ ADDED = (
     # The size of the cost's terms, and their number.
     "cost",
     "costs",
-    # Variables that changed their piece.
+    # Variables that changed their piece, and defined ones that are held.
     "changes",
+    "held",
     # Squared norms: of the inputs, of their last step, and of what rounding could move them by.
     "inputs",
     "input_step",
@@ -84,6 +85,13 @@ FIELDS: dict[str, int | float] = {
     "fewest": np.inf,
     "last_error": np.inf,
     "proved": 0,
+    # With no time for the barrier: whether this try holds defined variables softly, whether it damps
+    # the inputs, and whether the last one did either. The first two go on from solve to solve.
+    "cautious": 0,
+    "damped": 0,
+    "shortened": 0,
+    # Whether an exact try had to be taken back.
+    "burnt": 0,
     # The barrier: its steps, the short ones in a row, and the share of its first residuals that is left.
     "steps": 0,
     "short": 0,
@@ -106,6 +114,7 @@ FIELDS: dict[str, int | float] = {
     "exchanges": 0,
     # The settings, and the exchanges of a whole sweep.
     "sweep": 0,
+    "hurried": 0,
     "tolerance": 0.0,
     "max_iterations": 0,
     "budget": 0,

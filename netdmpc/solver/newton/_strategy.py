@@ -39,9 +39,8 @@ STEP_SHARE = 0.3
 LEAST_VIOLATION = 1e-10
 # Tries that bring no progress: before the barrier, at a cross-over from it, and with nothing left to change.
 FIRST_STRIKES, LATER_STRIKES, MOST_STALLS = 3, 2, 3
-# The barrier's steps at one effort; its cross-overs at the first effort and at later ones; and the
-# sweeps that a budget must have left for it to start.
-MOST_STEPS, FIRST_CROSSINGS, LATER_CROSSINGS, BARRIER_SWEEPS = 100, 3, 12, 24
+# The barrier's steps at one effort; its cross-overs at the first effort and at later ones.
+MOST_STEPS, FIRST_CROSSINGS, LATER_CROSSINGS = 100, 3, 12
 # A cross-over comes when at most this share of the bounds changed their mind.
 UNSETTLED_SHARE = 0.005
 # A short step from far outside the bounds, or this many from inside, shows that μ began too small.
@@ -60,6 +59,8 @@ def judge(sums: Sums, progress: Progress, state: State, control: Control) -> Non
     if finite and sums.cost > 1e-250 and (phase == PREDICT or state.iteration <= 1 + progress.cold):
         progress.scale = sums.cost / max(sums.costs, 1)
         if phase == TRY:
+            # From cold, the start knows the state and the first try the inputs.
+            progress.scale = max(progress.scale, progress.start_scale if state.iteration > 1 else 0.0)
             progress.start_scale, progress.regauge = progress.scale, True
     if not finite:
         _try_harder(progress, state, True, NUMERICAL_ERROR)
@@ -74,6 +75,8 @@ def judge(sums: Sums, progress: Progress, state: State, control: Control) -> Non
     else:
         _judge_barrier(sums, progress, state)
 
+    if progress.hurried and finite and phase == TRY:
+        _take_care(sums, progress, state, entering)
     progress.unmoved = progress.phase > PREDICT
     if state.verdict == UNDECIDED and progress.exchanges + _next_exchanges(progress) > progress.budget:
         state.verdict = SUBOPTIMAL
@@ -105,7 +108,9 @@ def _optimal(sums: Sums, progress: Progress) -> bool:
     # Where only rounding is left no further step is needed, unless that could move the inputs.
     harmless = sums.input_noise <= 1e-4 * allowed
     at_zero = progress.last_error <= ROUNDING_LEVEL and sums.input_step >= 1e-2 * sums.inputs
-    return sums.input_step <= allowed or (sums.dual <= ROUNDING_LEVEL and (harmless or at_zero))
+    return (sums.input_step <= allowed and not progress.shortened) or (
+        sums.dual <= ROUNDING_LEVEL and (harmless or at_zero)
+    )
 
 
 @inlined
@@ -126,15 +131,14 @@ def _judge_try(sums: Sums, progress: Progress, state: State, entering: bool) -> 
         return
     better = error < progress.best / 10 or sums.changes < progress.fewest / 2
     progress.strikes += not (better or settled)
-    progress.stalls += settled and not better
+    progress.stalls += settled and not (better or progress.shortened)
     # A set that cannot hold and yet does not change needs the barrier, and not more digits.
     stuck = progress.stalls >= MOST_STALLS and sums.primal > 1e-4 and not progress.steps
     diverging = sums.changes > 4 * progress.fewest + 20
     allowed = 1 if progress.proved else LATER_STRIKES if progress.steps else FIRST_STRIKES
-    has_time = progress.steps > 0 or progress.budget - progress.exchanges >= BARRIER_SWEEPS * progress.sweep
     progress.best, progress.fewest = min(progress.best, error), min(progress.fewest, sums.changes)
     progress.action, progress.last_error = STEP, error
-    if has_time and (stuck or diverging or progress.strikes >= allowed):
+    if not progress.hurried and (stuck or diverging or progress.strikes >= allowed):
         progress.action, progress.phase = GO_BACK, PREDICT
         if not progress.steps:
             progress.entering, progress.regauge, progress.scale = True, True, progress.start_scale
@@ -143,6 +147,20 @@ def _judge_try(sums: Sums, progress: Progress, state: State, entering: bool) -> 
     elif progress.stalls >= MOST_STALLS:
         progress.scale = max(progress.scale, sums.cost / max(sums.costs, 1))
         _try_harder(progress, state, False, ITERATION_LIMIT)
+
+
+@inlined
+def _take_care(sums: Sums, progress: Progress, state: State, entering: bool) -> None:
+    """With no time for the barrier, an exact try is risked on a settled set only, and undone if it fails."""
+    exact = not (entering or progress.shortened)
+    if exact and state.verdict == UNDECIDED and sums.gap > 100 * sums.cost:
+        progress.action, progress.entering, progress.burnt = GO_BACK, True, True
+    progress.shortened = progress.damped or (progress.cautious and sums.held > 0)
+    unsettled = entering or sums.changes > 0 or progress.burnt
+    # The last try of a budget could not be taken back.
+    last = progress.sweep <= progress.budget - progress.exchanges < 2 * progress.sweep
+    progress.cautious = state.verdict != SOLVED and (unsettled or last)
+    progress.damped = progress.cautious and sums.held > 0
 
 
 @inlined
