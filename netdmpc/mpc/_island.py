@@ -119,7 +119,7 @@ class Island:
 
     def abandon(self) -> Report:
         """End a step that did not finish, or never began, with the best input at hand."""
-        progress = self.shard.progress() if self._solving else Outcome(Status.DEADLINE, 0, 0, np.inf)
+        progress = self.shard.abandon() if self._solving else Outcome(Status.DEADLINE, 0, 0, np.inf)
         return self._conclude(progress, "the solve did not finish in time")
 
     def _views(self, name: str) -> WarmStart:

@@ -119,6 +119,9 @@ class DualGradient:
         yield from ()
         return False
 
+    def abandon(self) -> None:
+        """The newest iterate is as good as any."""
+
     def outdated(self) -> bool:
         return bool(self._w.state["reweight"])
 

@@ -103,15 +103,19 @@ class Shard:
             if attention[()]:
                 if verdict := int(state["verdict"]):
                     method.conclude()
-                    return self.progress(STATUSES[verdict])
+                    return self._outcome(STATUSES[verdict])
                 if method.outdated():
                     del rounds, work  # They hold the old factors, whose memory the new ones need.
                     yield from method.renew()
                     rounds = schedule(iteration(self.workspace, method))
                 method.go_on()
 
-    def progress(self, status: Status = Status.DEADLINE) -> Outcome:
-        """How far the current solve has come, also for a driver that has to abandon it."""
+    def abandon(self) -> Outcome:
+        """For a driver that has given the current solve up."""
+        self.method.abandon()
+        return self._outcome(Status.DEADLINE)
+
+    def _outcome(self, status: Status) -> Outcome:
         state = self.workspace.state
         return Outcome(status, int(state["judged"]), self.method.exchanges(), float(state["residual"]))
 

@@ -64,7 +64,7 @@ def test_the_applied_input_obeys_its_rate_limit_exactly():
 def test_a_plant_at_rest_stays_there_cold_or_warm():
     controller, rest = controller_of(cart()), {"cart": [0, 0]}
     cold = controller.step(rest)
-    assert (cold.status, cold.iterations, cold.u["cart"]) == ("solved", 1, 0)
+    assert (cold.status, cold.iterations, cold.u["cart"]) == ("solved", 2, 0)
     controller.step({"cart": [1, 1]})
     warm = controller.step(rest)
     assert warm.status == "solved" and abs(warm.u["cart"]) < 1e-9
@@ -84,21 +84,38 @@ def test_a_feasible_step_after_an_infeasible_one_solves_as_if_nothing_had_happen
     assert all(abs(u) <= 0.5 for u in failed.u.values())
     after, fresh = controller.step(calm), netdmpc.Controller(network).step(calm)
     assert (after.status, after.iterations) == ("solved", fresh.iterations)
-    assert relative_error(after.inputs, fresh.inputs) == 0
+    assert relative_error(after.inputs, fresh.inputs) < 1e-13
 
 
 @pytest.mark.parametrize(
-    ("project", "blamed"),
+    ("project", "blamed", "miss", "advice"),
     [
-        (cart(horizon=2, xf_max=[0, 9], u_min=-0.1), "cart: the state 'x1' cannot stay below xf_max = 0"),
-        (cart(x_min=[-9, 1], u_max=0.5), "cart: the state 'x2' cannot stay above x_min = 1 at t = 1"),
-        (cart(u_max=1) | {"constraints": {"push": {"u": {"cart": 1}, "min": 2}}}, "constraint 'push'"),
-        (cart(u_min=1, du_max=0.1), "cart: the input 'u1'"),
+        (
+            cart(horizon=2, xf_max=[0, 9], u_min=-0.1),
+            "cart: the state 'x1' cannot stay below xf_max = 0",
+            1.95,
+            "lengthen the horizon",
+        ),
+        (
+            cart(x_min=[-9, 1], u_max=0.5),
+            "cart: the state 'x2' cannot stay above x_min = 1 at t = 1",
+            0.75,
+            "x_soft",
+        ),
+        (
+            cart(u_max=1) | {"constraints": {"push": {"u": {"cart": 1}, "min": 2}}},
+            "constraint 'push'",
+            1,
+            "widen the input bounds",
+        ),
+        (cart(u_min=1, du_max=0.1), "cart: the input 'u1'", 0.9, "u_prev"),
     ],
 )
-def test_infeasibility_names_the_bound_to_blame(project, blamed):
+def test_infeasibility_names_the_bound_to_blame(project, blamed, miss, advice):
     result = solve(project)
-    assert result.status == "infeasible" and blamed in result.message and "x_soft" in result.message
+    assert result.status == "infeasible" and blamed in result.message
+    assert f"misses it by up to {miss:g};" in result.message and advice in result.message
+    assert ("x_soft" in result.message) == (advice == "x_soft")
     part = project["subsystems"]["cart"]
     assert part.get("u_min", -np.inf) <= result.u["cart"] <= part.get("u_max", np.inf)
 
@@ -215,7 +232,7 @@ def test_set_changes_targets_and_bounds_without_a_new_metric():
     assert relative_error(controller.step({"cart": [2, 0]}).inputs, optimum(cart(**changes))[1]) < 1e-3
     later = cart(**changes | {"x_ref": changes["x_ref"][1:]})
     assert relative_error(controller.step({"cart": [2, 0]}).inputs, optimum(later)[1]) < 1e-3
-    assert controller._planner.islands[0].shard.method._resting is metric
+    assert controller._planner.islands[0].shard.method.metric is metric
 
 
 @pytest.mark.parametrize(

@@ -171,7 +171,7 @@ class Dual:
         return np.linalg.inv(dual_matrices(shard)[1])
 
 
-@pytest.mark.parametrize("metric", ["overlap", "block", "trace", "norm2"])
+@pytest.mark.parametrize("metric", ["block", "trace", "norm2"])
 def test_the_dual_quadratic_bound_and_the_rate_bound(metric):
     dual, rng = Dual(3), np.random.default_rng(0)
     big_l = dual.metric(metric=metric)

@@ -51,7 +51,7 @@ def test_mixed_features_are_solved_exactly_or_found_infeasible():
 
 
 @settings(max_examples=30)
-@given(seeds, st.sampled_from([{}, {"metric": "block"}, {"algorithm": "parallel"}]))
+@given(seeds, st.sampled_from([{"metric": "overlap"}, {"metric": "block"}, {"algorithm": "parallel"}]))
 def test_every_layout_gives_the_same_iterates(seed, solver):
     # These seeds give connected shapes.
     project = featured_project(7 * seed + seed % 3 + 1) | {"solver": solver | {"max_iterations": 400}}
@@ -70,7 +70,7 @@ def test_every_layout_gives_the_same_iterates(seed, solver):
             assert rounds == whole.exchanges
 
 
-@pytest.mark.parametrize("solver", [{}, {"metric": "block"}, {"metric": "trace"}, {"metric": "norm2"}])
+@pytest.mark.parametrize("solver", [{"metric": m} for m in ("tree", "overlap", "block", "trace", "norm2")])
 def test_shards_talk_to_neighbours_only(solver):
     project = random_project(3, "one-way", count=7) | {"solver": solver | {"max_iterations": 200}}
     network, traffic = netdmpc.Network.from_dict(project), set()
@@ -86,7 +86,7 @@ def test_a_hub_is_cut_into_patches_and_still_solved():
     network = netdmpc.Network.from_dict(
         {"sample_time": 1, "horizon": 4, "time": "discrete", "subsystems": parts}
     )
-    controller = netdmpc.Controller(network)
+    controller = netdmpc.Controller(network, metric="overlap")
     assert (
         max(
             len(patch.members) for patch in controller._planner.islands[0].shard.communicator.topology.patches
@@ -102,6 +102,9 @@ def test_threads_change_no_bit(monkeypatch):
     for threads in ("1", "3"):
         monkeypatch.setenv("NETDMPC_THREADS", threads)
         plans.append(
-            np.concatenate(list(netdmpc.Controller(network).step(network.x0).inputs.values()), axis=None)
+            np.concatenate(
+                list(netdmpc.Controller(network, metric="overlap").step(network.x0).inputs.values()),
+                axis=None,
+            )
         )
     np.testing.assert_array_equal(*plans)

@@ -43,7 +43,7 @@ CARRIED = ("scale", "cautious", "damped")
 
 
 def _sizes(lines: Lines, vector: Floats, floor: float) -> Sizes:
-    return Sizes(lines.count, lines.pitch, vector, lines.zeros(), np.zeros(lines.count), floor, lines.zeros())
+    return Sizes(lines.count, lines.pitch, vector, np.zeros(lines.count), floor, lines.zeros())
 
 
 def _guide(blocks: Mapping[str, Block], w: Workspace) -> Guide:
@@ -87,7 +87,7 @@ class Newton:
             "tolerance": settings.tolerance,
             "max_iterations": settings.max_iterations,
             "budget": settings.max_exchanges or 2**62,
-            "hurried": (settings.max_exchanges or np.inf) < BARRIER_SWEEPS * communicator.topology.sweep,
+            "tight": (settings.max_exchanges or np.inf) < BARRIER_SWEEPS * communicator.topology.sweep,
             "sweep": communicator.topology.sweep,
         }
         self._initial = np.array(tuple((FIELDS | given).values()), PROGRESS)
@@ -122,7 +122,7 @@ class Newton:
         return [
             take_sizes(self._y_sizes, progress),
             self._row_sizes,
-            gauge(w.terms, w.primal, g, progress, own),
+            gauge(w.terms, w.primal, g, self._y_sizes.peak, progress, own),
             weigh_try(w.terms, w.primal, w.dual, g, system, control, progress, own),
             predict(w.terms, w.primal, w.dual, g, self._sides, system, control, progress),
             correct(w.primal, g, self._sides, system, control, progress, own),
@@ -146,13 +146,13 @@ class Newton:
         self.rest()
         w, g, progress = self._w, self._guide, self._progress
         carried, cold = [progress[key].item() for key in CARRIED], not w.dual.z[: w.dual.size].any()
+        cut_at = 0 if w.state["verdict"] else min(int(w.state["iteration"]), BARRIER_SWEEPS)
         w.state[...], progress[...] = self._state, self._initial
+        progress["cut_at"] = cut_at
         w.dual.multiplier[:] = w.dual.z
-        self._y_sizes.peak[:] = self._z_sizes.peak[:] = 0.0
         if cold or not carried[0]:
             progress["cold"], g.unit[:] = cold, 1.0
-            for vector in (g.hold, g.rho, g.last_force, self._y_sizes.last, self._z_sizes.last):
-                vector[:] = 0.0
+            g.hold[:] = g.rho[:] = g.last_force[:] = 0.0
             # What a failed solve left here may not even be finite.
             w.dual.step[:] = self.metric.system.primal_step[:] = 0.0
         else:
@@ -186,7 +186,16 @@ class Newton:
         if state["verdict"] == INFEASIBLE:
             y += g.excess[:size] * held * (g.role >= DEFINED)
         else:
+            self.abandon()
             np.clip(y, w.terms.lower[:size], w.terms.upper[:size], out=y, where=g.role > 0)
+
+    def abandon(self) -> None:
+        """Until it is within the bounds with μ below the cost, the barrier is worse than where it began."""
+        primal, dual, progress = self._w.primal, self._w.dual, self._progress
+        near = progress["outside"] < 0.01 and 0 < progress["target"] < progress["scale"]
+        if progress["phase"] != TRY and not near:
+            primal.y[: primal.size] = self._guide.saved_y[primal.size :]
+            dual.z[: dual.size] = self._guide.saved_z[dual.size :]
 
     def exchanges(self) -> int:
         """What a node per block would have taken so far."""

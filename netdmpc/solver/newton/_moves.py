@@ -9,6 +9,12 @@ from netdmpc.solver.newton._records import CROSS_OVER, GO_BACK, INPUT, STAY, STE
 
 
 @inlined
+def _exact(value: float, step: float) -> float:
+    """What a step leaves of a value that it cancels is rounding, and could never be small beside itself."""
+    return -value if abs(value + step) < 1e-10 * abs(step) else step
+
+
+@inlined
 def _save(p: Primal, d: Dual, g: Guide, start: bool) -> None:
     """The barrier's start is in the second half of each vector."""
     for i in range(p.size):
@@ -39,9 +45,9 @@ def move(
             (system.primal_step, system.dual_step, 1.0) if action == STEP else (g.dy, g.dz, progress.length)
         )
         for i in range(p.size):
-            p.y[i] += length * dy[i]
+            p.y[i] += _exact(p.y[i], length * dy[i])
         for i in range(d.size):
-            d.step[i] = length * dz[i]
+            d.step[i] = _exact(d.z[i], length * dz[i])
         if action != STEP:
             move_sides(sides, progress.sides, length)
         if action == CROSS_OVER or (first and progress.cold and not progress.hurried):

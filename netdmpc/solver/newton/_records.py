@@ -64,8 +64,9 @@ ADDED = (
     "linear",
     "quadratic",
 )
-# The relative residuals of the rows and of stationarity, and one over the longest step.
-LARGEST = ("primal", "dual", "crowding")
+# The relative residuals of the rows and of stationarity, one over the longest step, and the iterations
+# that the last solve got if it was abandoned.
+LARGEST = ("primal", "dual", "crowding", "cut_at")
 SUMS = np.dtype([(name, np.float64) for name in ADDED + LARGEST])
 Sums = Annotated[Any, SUMS]
 
@@ -109,11 +110,17 @@ FIELDS: dict[str, int | float] = {
     "scale": 1.0,
     "start_scale": 1.0,
     "cold": 0,
+    # The cost's largest size since the yardsticks last forgot the earlier iterates, and whether they do now.
+    "wildest": 0.0,
+    "forget": 1,
     # Whether y and z are as in the last iteration, and the rounds that a node per block has taken so far.
     "unmoved": 0,
     "exchanges": 0,
     # The settings, and the exchanges of a whole sweep.
     "sweep": 0,
+    # Whether there is no time for the barrier: by the budget, or as far as the last solve got, or now.
+    "tight": 0,
+    "cut_at": 0.0,
     "hurried": 0,
     "tolerance": 0.0,
     "max_iterations": 0,

@@ -33,8 +33,7 @@ class Sizes(NamedTuple):
     lines: int
     pitch: int
     vector: Doubles
-    last: Doubles
-    # By line: the largest entry in this solve. An entry that should be zero counts as this share of it.
+    # By line: the largest entry lately. An entry that should be zero counts as this share of it.
     peak: Doubles
     floor: float
     size: Doubles
@@ -46,11 +45,10 @@ def take_sizes(s: Sizes, progress: Progress) -> None:
         slots, largest = range(line * s.pitch, (line + 1) * s.pitch), 0.0
         for i in slots:
             largest = max(largest, abs(s.vector[i]))
-        s.peak[line] = max(s.peak[line], largest)
+        s.peak[line] = largest if progress.forget else max(s.peak[line], largest)
         floor = 1e-12 * largest + s.floor * s.peak[line]
         for i in slots:
-            s.size[i] = abs(s.vector[i]) + 1e-3 * abs(s.vector[i] - s.last[i]) + floor
-            s.last[i] = s.vector[i]
+            s.size[i] = abs(s.vector[i]) + floor
 
 
 @inlined
@@ -65,8 +63,9 @@ def _reach(bound: float) -> float:
 
 
 @kernel
-def gauge(terms: Terms, p: Primal, g: Guide, progress: Progress, sums: Sums) -> None:
+def gauge(terms: Terms, p: Primal, g: Guide, peak: Doubles, progress: Progress, sums: Sums) -> None:
     """Each variable's unit, the size of the cost, and the weights that follow from them."""
+    sums.cut_at = progress.cut_at
     firmness = rho = least = 0.0
     # An index could be out of range, and a kernel cannot raise.
     for k, effort in enumerate(EFFORTS):
@@ -88,9 +87,10 @@ def gauge(terms: Terms, p: Primal, g: Guide, progress: Progress, sums: Sums) -> 
                 or (outside == 0 and progress.effort)
             ):
                 slope = max(slope, terms.soft_linear[i] + terms.soft_quadratic[i] * outside)
-        unit = own
+        unit, least_size = max(own, 1e-3 * peak[line]), math.inf
         for t in range(1, g.pitch if g.role[last] >= DEFINED else 0):
-            unit = max(unit, g.row_size[g.row[line] * g.pitch + t])
+            size = g.row_size[g.row[line] * g.pitch + t]
+            unit, least_size = max(unit, size), min(least_size, size)
         bound = max(
             _reach(terms.lower[last]),
             _reach(terms.upper[last]),
@@ -105,7 +105,7 @@ def gauge(terms: Terms, p: Primal, g: Guide, progress: Progress, sums: Sums) -> 
 
         if progress.regauge:
             # A variable that runs away on one side is small where it meets its bound.
-            near = min(unit, 1e3 * bound) if bound else unit
+            near = min(unit, max(1e3 * bound, least_size)) if bound and own > 1e3 * least_size else unit
             stiffer = PHYSICAL_FACTOR if g.role[last] == PHYSICAL else 1.0
             g.hold[line] = _kept(g.hold[line], stiffer * firmness * progress.scale / near**2)
         for i in range(first, last + 1):

@@ -35,8 +35,10 @@ from netdmpc.solver.newton._sizes import EFFORTS
 ROUNDING_LEVEL, RESIDUAL_SHARE = 1e-13, 1e-6
 # The last step, which is the error of the iterate before, may move the inputs by this share of the tolerance.
 STEP_SHARE = 0.3
+# How many times the cost of this iterate an earlier one may have had, and still count as a yardstick.
+WILD = 1e12
 # A violation below this relative size proves nothing.
-LEAST_VIOLATION = 1e-10
+LEAST_VIOLATION = 1e-9
 # Tries that bring no progress: before the barrier, at a cross-over from it, and with nothing left to change.
 FIRST_STRIKES, LATER_STRIKES, MOST_STALLS = 3, 2, 3
 # The barrier's steps at one effort; its cross-overs at the first effort and at later ones.
@@ -62,6 +64,11 @@ def judge(sums: Sums, progress: Progress, state: State, control: Control) -> Non
             # From cold, the start knows the state and the first try the inputs.
             progress.scale = max(progress.scale, progress.start_scale if state.iteration > 1 else 0.0)
             progress.start_scale, progress.regauge = progress.scale, True
+    if phase <= PREDICT:
+        # Beside an iterate that was far larger, any residual would look small.
+        progress.forget = not progress.wildest <= WILD * sums.cost or not finite
+        progress.wildest = sums.cost if progress.forget else max(progress.wildest, sums.cost)
+    progress.hurried = progress.tight or 4 < sums.cut_at >= state.iteration - 2
     if not finite:
         _try_harder(progress, state, True, NUMERICAL_ERROR)
     elif phase == TRY:
@@ -77,6 +84,9 @@ def judge(sums: Sums, progress: Progress, state: State, control: Control) -> Non
 
     if progress.hurried and finite and phase == TRY:
         _take_care(sums, progress, state, entering)
+    else:
+        progress.shortened, progress.cautious, progress.damped = progress.cautious, False, False
+    progress.forget |= progress.action == GO_BACK
     progress.unmoved = progress.phase > PREDICT
     if state.verdict == UNDECIDED and progress.exchanges + _next_exchanges(progress) > progress.budget:
         state.verdict = SUBOPTIMAL
@@ -103,7 +113,11 @@ def _mu_after(sums: Sums, length: float) -> float:
 def _optimal(sums: Sums, progress: Progress) -> bool:
     """Complementarity is exact, so the duality gap is the multipliers times the rows' residuals."""
     allowed = (STEP_SHARE * progress.tolerance) ** 2 * sums.inputs
-    if sums.primal > ROUNDING_LEVEL or sums.dual > max(RESIDUAL_SHARE * progress.tolerance, ROUNDING_LEVEL):
+    # Bounds that contradict each other in their last digits leave a residual that no step reduces.
+    stuck = progress.stalls > 0 and sums.input_step <= 1e-24 * sums.inputs
+    if sums.primal > (LEAST_VIOLATION if stuck else ROUNDING_LEVEL) or sums.dual > max(
+        RESIDUAL_SHARE * progress.tolerance, ROUNDING_LEVEL
+    ):
         return False
     # Where only rounding is left no further step is needed, unless that could move the inputs.
     harmless = sums.input_noise <= 1e-4 * allowed
@@ -126,7 +140,7 @@ def _judge_try(sums: Sums, progress: Progress, state: State, entering: bool) -> 
     if progress.proved and settled:
         state.verdict = INFEASIBLE
         return
-    if _optimal(sums, progress):
+    if _optimal(sums, progress) and not progress.forget:
         state.verdict = SOLVED
         return
     better = error < progress.best / 10 or sums.changes < progress.fewest / 2
