@@ -5,6 +5,7 @@ where a block sits in the arrays, so every layout gives the same iterates, bit f
 """
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,22 +50,28 @@ def _product(
             out[slot + t] = scratch[t]
 
 
-def stage_product(
-    parts: Iterable[tuple[int, Indices, Indices, Floats]], x: Floats, out: Floats, stages: int
-) -> Step:
-    """out = M·x, for a matrix that acts alike at every stage.
+class StageMatrix(NamedTuple):
+    """A matrix that acts alike at every stage, by lines. An offset is a slot at the first stage."""
 
-    Each part is some further lines: their number, and the line, offset and value of each entry.
-    """
+    starts: Integers
+    offsets: Offsets
+    values: Doubles
+
+
+def stage_matrix(parts: Iterable[tuple[int, Indices, Indices, Floats]]) -> StageMatrix:
+    """Each part is some further lines: their number, and the line, offset and value of each entry."""
     counts, offsets, values = [np.zeros(1, np.int64)], [], []
     for size, line, offset, value in parts:
         order = np.argsort(line, kind="stable")
         counts.append(np.bincount(line, minlength=size))
         offsets.append(offset[order].astype(np.int32))
         values.append(value[order])
-    starts = np.cumsum(np.concatenate(counts))
-    matrix = starts, np.concatenate(offsets), np.concatenate(values)
+    return StageMatrix(np.cumsum(np.concatenate(counts)), np.concatenate(offsets), np.concatenate(values))
+
+
+def stage_product(matrix: StageMatrix, x: Floats, out: Floats, stages: int) -> Step:
+    """out = matrix·x."""
     return spread(
         lambda *lines: _product(*matrix, x, out, stages, aligned_zeros(stages, np.float64), *lines),
-        starts * (stages + 8),
+        matrix.starts * (stages + 8),
     )

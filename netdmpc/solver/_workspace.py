@@ -10,7 +10,7 @@ from netdmpc._arrays import Floats, Indices
 from netdmpc.native._simd import SLACK
 from netdmpc.solver._communicator import Communicator
 from netdmpc.solver._exchange import Exchange
-from netdmpc.solver._products import stage_product
+from netdmpc.solver._products import stage_matrix, stage_product
 from netdmpc.solver._standard_form import Block, Columns
 from netdmpc.solver._state import STATE
 from netdmpc.solver._vectors import Dual, Primal, Terms
@@ -83,12 +83,12 @@ class Workspace:
         self.corrections = self.pieces.zeros()
         self.state = np.zeros((), STATE)
 
-        rows = (self._rows_of(blocks[name]) for name in local)
-        transposed = (self._columns_of(columns[name], widths[name]) for name in local)
-        pieces = (self._pieces_of(name, topology.patches_of[name]) for name in local)
+        self.matrix = stage_matrix(self._rows_of(blocks[name]) for name in local)
+        self.transposed = stage_matrix(self._columns_of(columns[name], widths[name]) for name in local)
+        pieces = stage_matrix(self._pieces_of(name, topology.patches_of[name]) for name in local)
         # residual = A·y, force = Aᵀ·z, and step = the sum of each row's corrections.
-        self.multiply = stage_product(rows, self.primal.y, self.dual.residual, self.stages)
-        self.multiply_transposed = stage_product(transposed, self.dual.z, self.primal.force, self.stages)
+        self.multiply = stage_product(self.matrix, self.primal.y, self.dual.residual, self.stages)
+        self.multiply_transposed = stage_product(self.transposed, self.dual.z, self.primal.force, self.stages)
         self.add_corrections = stage_product(pieces, self.corrections, self.dual.step, self.stages)
         self.exchanges = self._exchanges(communicator, blocks, columns)
         self.exchange_z, self.exchange_y, *self.patch_exchanges = self.exchanges
