@@ -46,15 +46,10 @@ class Stepped:
         planner, shard = self._controller._planner, self._island.shard
         planner.cool()
         planner.begin(np.concatenate(list(states.values())), planner.memory.u_prev)
-        each = shard.communicator.topology.exchanges_per_iteration
         # Without peers, a solve pauses before each iteration, and ends after the last.
         for k, _ in enumerate(chain(self._island.step({}), [None])):
             if k:
-                rounds = (
-                    (2 * k, 2 * k)
-                    if self._parallel
-                    else (each * k + 6 * int(shard.workspace.state["reweights"]), 0)
-                )
+                rounds = (2 * k, 2 * k) if self._parallel else (int(shard.workspace.state["exchanges"]), 0)
                 yield shard.workspace.primal.y[self._plan], k, *rounds
 
 

@@ -1,6 +1,9 @@
 """The method for a metric that only bounds the dual Hessian: many cheap iterations, with momentum."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,19 +13,21 @@ from netdmpc.native._program import fuse
 from netdmpc.solver._communicator import Communicator, Rounds
 from netdmpc.solver._initialization import Rule, distributed_initialization
 from netdmpc.solver._iteration import Steps, minimise
+from netdmpc.solver._optimality import Optimality, Sums
 from netdmpc.solver._reduction import Reduction
 from netdmpc.solver._standard_form import Block, Columns
-from netdmpc.solver._state import initial_state
-from netdmpc.solver._stiffness import estimate_stiffness
-from netdmpc.solver._termination import Sums, decide, measure, remember
-from netdmpc.solver._weights import adapted_rho, recentre, resting_rho
+from netdmpc.solver._state import SOLVED, SUBOPTIMAL, initial_state
+from netdmpc.solver._stiffness import estimate_stiffness, surroundings
+from netdmpc.solver._termination import decide, remember
+from netdmpc.solver._weights import adapted_rho, least_rho, next_firmness, recentre, resting_rho
 from netdmpc.solver._workspace import Workspace
-from netdmpc.solver.metrics._factors import DiagonalFactor, Factor
+from netdmpc.solver.metrics._factors import DiagonalFactor, Factor, StagedFactor
 from netdmpc.solver.metrics._metric import Metric
 from netdmpc.solver.metrics._paper import SdpRule, norm_factors
 from netdmpc.solver.metrics._patches import PatchRule
 
-STIFFNESS_EXCHANGES, FACTOR_EXCHANGES = 2, 4
+# The least iterations between two reweightings, and the most that dear ones are put off for.
+LEAST_WAIT, MOST_PATIENCE, MOST_SPACING = 6, 300, 50
 
 
 class DualGradient:
@@ -37,10 +42,17 @@ class DualGradient:
         self._communicator, self._blocks, self._columns = communicator, blocks, columns
         self._w, self._settings = workspace, settings
         self._patched = settings.algorithm == "parallel" or settings.metric in ("overlap", "block")
-        self._stiffness: Floats | None = None
+        # Whether the weights follow the bounds now, and with which firmness the next solve's will.
+        self._following = False
+        self._firmness: float | None = None
+        self._had_multipliers = False
+        # The latest metric for such weights, and the digests of the patches that they changed.
+        self._fitted: Metric | None = None
+        self._fitted_keys: dict[int, str] = {}
         self._minimisers = [(name, block.minimise) for name, block in blocks.items() if block.minimise]
         self._proxes = [(name, block.prox) for name, block in blocks.items() if block.prox]
         self._reduction = Reduction(communicator, workspace.exchanges, len(Sums._fields))
+        self._optimality = Optimality(workspace, self._reduction.own)
         # The verdict names an iterate that is `delay` iterations old, so those in between are kept.
         iterate = (workspace.primal.y, workspace.dual.z) if self._reduction.delay else ()
         self._recent = [(vector, np.zeros((self._reduction.delay + 1, len(vector)))) for vector in iterate]
@@ -52,28 +64,42 @@ class DualGradient:
         """Returns the factors of the metric that every solve starts with."""
         blocks, topology, primal = self._blocks.values(), self._communicator.topology, self._w.primal
         facts = [
-            any((block.weights == 0).any() for block in blocks),
             bool(self._proxes),
             bool(self._minimisers),
+            any(map(_overdetermined, blocks)),
+            any((block.weights == 0).any() for block in blocks),
             max(block.rows for block in blocks),
         ]
-        self._singular, any_prox, any_minimiser, height = yield from self._communicator.agree(
+        any_prox, any_minimiser, overdetermined, singular, height = yield from self._communicator.agree(
             [facts], lambda everyone: [max(column) for column in zip(*everyone, strict=True)]
         )
+        self._singular = singular
+        self._adaptive = self._patched and not (any_prox or any_minimiser)
+        per_iteration = topology.exchanges_per_iteration * bool(topology.depth)
         # Reweighting costs a factorisation, which is worth more iterations the larger the blocks.
-        patience = max(40, 15 * height) if self._patched and not (any_prox or any_minimiser) else 0
-        # Decisions wait as long as a node per block would need, so that layouts agree.
-        lag, delay = topology.lag(topology.depth), self._reduction.delay
-        self._initial = initial_state(self._settings, lag, delay, self._singular, patience, not any_prox)
+        patience = min(max(height**3 // 25, LEAST_WAIT), MOST_PATIENCE)
+        self._initial = initial_state(
+            self._settings,
+            # Decisions wait as long as a node per block would need, so that layouts agree.
+            lag=topology.lag(topology.depth),
+            delay=self._reduction.delay,
+            next_look=self._adaptive * patience,
+            patience=patience,
+            spacing=min(max(height**2 // 8, LEAST_WAIT), MOST_SPACING),
+            certify=not any_prox,
+            overdetermined=overdetermined,
+            per_iteration=per_iteration,
+            per_reweight=self._adaptive * per_iteration // 2,
+        )
 
+        if singular or self._adaptive:
+            self._surroundings = yield from surroundings(self._communicator, self._blocks)
         self._resting_rho = np.zeros(len(primal.y))
-        if self._singular:
-            stiffness = yield from self._estimate_stiffness()
-            self._resting_rho = resting_rho(primal.weight, stiffness) * self._w.free
+        if singular:
+            self._resting_rho = resting_rho(primal.weight, self._stiffness[0]) * self._w.free
         self._set_rho(self._resting_rho)
-        primal.gauge[:] = primal.weight + self._resting_rho
         factors = yield from self._factor(known)
-        self.metric = self._resting = self._pooled(factors)
+        self.metric = self._resting = self._pooled({index: factor for index, (_, factor) in factors.items()})
         return factors
 
     def argmin(self) -> Steps:
@@ -93,9 +119,9 @@ class DualGradient:
         return [*there, *self.metric.steps, *back, self._w.add_corrections]
 
     def terminate(self) -> Steps:
-        w, proximal = self._w, self._singular or self.metric is not self._resting
+        w = self._w
         return [
-            measure(w.terms, w.primal, w.dual, self._reduction.own, proximal),
+            *self._optimality.steps(self._singular or self._following),
             *self._reduction.steps,
             *[self._observe] * bool(self.observer),
             *(remember(vector, recent, len(vector), w.state) for vector, recent in self._recent),
@@ -104,32 +130,52 @@ class DualGradient:
 
     def rest(self) -> None:
         """Go back to the weights and the metric that know no bounds."""
-        if self.metric is not self._resting:
-            self.metric = self._resting
+        self.metric = self._resting
+        if self._following:
+            self._following = False
             self._set_rho(self._resting_rho)
 
-    def begin(self) -> None:
+    def begin(self) -> Rounds[bool]:
+        """Fit the weights to the warm start. Returns whether the steps differ from those at rest.
+
+        The rounds are the same whatever a shard remembers, since its peers may have lost their memory.
+        """
         self.rest()
-        dual = self._w.dual
-        self._w.state[...] = self._initial
-        dual.multiplier[:] = dual.last_z[:] = dual.z
+        w, firmness, self._firmness = self._w, self._firmness, None
+        w.state[...] = self._initial
+        w.dual.multiplier[:] = w.dual.last_z[:] = w.dual.z
+        cold = self._had_multipliers and not w.dual.z[: w.dual.size].any()
+        if firmness is not None and not cold:
+            w.state["firmness"] = firmness
+            self._follow(adapted_rho(w.terms, w.primal, self._stiffness[0], firmness))
+        self._first_firmness = float(w.state["firmness"])
+        if self._adaptive:
+            yield from self._refit()
+            w.state["exchanges"] = w.state["per_reweight"]
         self.recentre()
+        return self._following or self.metric is not self._resting
 
     def reweight(self) -> Rounds[None]:
-        w, stiffness = self._w, (yield from self._estimate_stiffness())
-        # Marks the metric as not resting, in case the solve is abandoned in the rounds below.
-        self.metric = self._pooled({})
-        self._set_rho(adapted_rho(w.terms, w.primal, stiffness, float(w.state["firmness"])) * w.free)
-        self.metric = self._pooled((yield from self._factor({})))
+        w = self._w
+        rho = adapted_rho(w.terms, w.primal, self._stiffness[0], float(w.state["firmness"]))
+        self._follow(np.maximum(rho, least_rho(w.terms, w.primal)))
+        yield from self._refit()
 
     def conclude(self, state: Mapping[str, int]) -> int:
-        """Return to the iterate that was judged. Gives the exchanges that a node per block takes."""
-        for vector, recent in self._recent:
-            vector[:] = recent[(state["judged"] - 1) % len(recent)]
-        exchanges = self._communicator.topology.exchanges_per_iteration * (state["judged"] + state["lag"])
-        return exchanges + state["reweights"] * (
-            FACTOR_EXCHANGES + STIFFNESS_EXCHANGES * (not self._singular)
-        )
+        """Leave the answer in y and z. Gives the exchanges that a node per block takes."""
+        dual, verdict = self._w.dual, state["verdict"]
+        if verdict == SUBOPTIMAL:
+            # The last step has been paid for, and the next solve starts from it.
+            dual.z[: dual.size] += dual.step[: dual.size]
+        else:
+            for vector, recent in self._recent:
+                vector[:] = recent[(state["judged"] - 1) % len(recent)]
+        wanted = self._following or state["reweights"] or state["moves"] > 1
+        if self._adaptive and (verdict == SUBOPTIMAL or (verdict == SOLVED and wanted)):
+            eased = verdict == SOLVED and state["moves"] > 0 and state["firmness"] <= self._first_firmness
+            self._firmness = next_firmness(state["firmness"], eased, bool(state["held"]))
+            self._had_multipliers = bool(dual.z[: dual.size].any())
+        return state["exchanges"]
 
     def _observe(self) -> None:
         assert self.observer is not None
@@ -154,34 +200,76 @@ class DualGradient:
             )
             residual -= prox(factor.diagonal[:, 0] * v + residual, factor.diagonal[:, 0])
 
-    def _estimate_stiffness(self) -> Rounds[Floats]:
-        # Every shard takes part each time or never, also after a solve that one of them abandoned.
-        if self._stiffness is None or not self._singular:
-            estimates = yield from estimate_stiffness(
-                self._communicator, self._blocks, self._stiffness is None
-            )
-            if self._stiffness is None:
-                self._stiffness = np.ones(len(self._w.free))
-                for name, estimate in estimates.items():
-                    self._w.variables.view(self._stiffness, name)[:, 1:] = estimate
-        return self._stiffness
+    @cached_property
+    def _stiffness(self) -> Floats:
+        """The estimate and its assured part. They cost as much as the metric, so they wait until needed."""
+        vectors = np.ones((2, len(self._w.free)))
+        for name in self._blocks:
+            for vector, part in zip(vectors, estimate_stiffness(name, self._surroundings[name]), strict=True):
+                self._w.variables.view(vector, name)[:, 1:] = part
+        return vectors
+
+    def _follow(self, rho: Floats) -> None:
+        self._following = True
+        self._set_rho(rho * self._w.free)
 
     def _set_rho(self, rho: Floats) -> None:
         primal = self._w.primal
-        primal.rho[:] = rho
+        primal.rho[:], primal.pull[:] = rho, 0.0
         np.divide(1.0, primal.weight + rho, out=primal.compliance, where=self._w.free)
-        if self._stiffness is not None:
-            primal.move_gauge[:] = rho**2 / self._stiffness
+        primal.gauge[:] = primal.weight + self._resting_rho
+        if self._singular or self._following:
+            stiffness, assured = self._stiffness
+            np.maximum(primal.gauge, primal.watched * assured, out=primal.gauge)
+            primal.pull_gauge[:] = 1 / np.where(primal.watched > 0, assured, stiffness)
+
+    def _compliance(self, names: Iterable[str]) -> dict[str, Floats]:
+        return {name: self._w.variables.view(self._w.primal.compliance, name)[:, 1:].copy() for name in names}
 
     def _factor(self, known: Mapping[str, Factor]) -> Rounds[dict[int, tuple[str, Factor]]]:
-        w, communicator, blocks, metric = self._w, self._communicator, self._blocks, self._settings.metric
-        compliance = {name: w.variables.view(w.primal.compliance, name)[:, 1:].copy() for name in blocks}
+        communicator, blocks, metric = self._communicator, self._blocks, self._settings.metric
+        compliance = self._compliance(blocks)
         if not self._patched and metric in ("norm2", "norm1"):
             return (yield from norm_factors(communicator, blocks, compliance, metric))
         data = communicator, blocks, self._columns, compliance
-        rule: Rule[Factor] = PatchRule(*data) if self._patched else SdpRule(*data, self._settings)
+        self._patch_rule = PatchRule(*data)
+        rule: Rule[Factor] = self._patch_rule if self._patched else SdpRule(*data, self._settings)
         return (yield from distributed_initialization(communicator, rule, known))
 
-    def _pooled(self, factors: Mapping[int, tuple[str, Factor]]) -> Metric:
-        plain = {index: factor for index, (_, factor) in factors.items()}
-        return Metric(plain, self._communicator.topology, self._w)
+    def _refit(self) -> Rounds[None]:
+        """Factor the patches in which some weight is not the resting one."""
+        w, changed, self.metric = self._w, [], self._resting
+        if self._following:
+            differs = w.primal.rho != self._resting_rho
+            changed = [name for name in self._blocks if differs[w.variables.slots(name)].any()]
+        news = yield from self._patch_rule.announce(self._compliance(changed))
+        matrices = {index: self._patch_rule.matrix(index, news[index]) for index in news}
+        keys = {index: key for index, (key, _) in matrices.items()}
+        if keys != self._fitted_keys:
+            factors = self._release(keys)
+            for index, resting in self._resting.factors.items() if keys else ():
+                if index not in factors:
+                    # A copy, since pooling moves a factor's numbers.
+                    factors[index] = matrices.pop(index)[1]() if index in keys else copy(resting)
+            self._fitted, self._fitted_keys = self._pooled(factors) if keys else None, keys
+        self.metric = self._fitted or self._resting
+
+    def _release(self, keys: Mapping[int, str]) -> dict[int, Factor]:
+        """Let the fitted metric go, since the next needs its memory. Returns its factors that still hold."""
+        kept = {
+            index: replace(factor, numbers=factor.numbers.copy())
+            if isinstance(factor, StagedFactor)
+            else factor
+            for index, factor in (self._fitted.factors.items() if self._fitted else ())
+            if index in keys and keys[index] == self._fitted_keys.get(index)
+        }
+        self._fitted, self._fitted_keys = None, {}
+        return kept
+
+    def _pooled(self, factors: Mapping[int, Factor]) -> Metric:
+        return Metric(factors, self._communicator.topology, self._w)
+
+
+def _overdetermined(block: Block) -> bool:
+    """Whether its rows outnumber the variables that are there to absorb them, which inputs are not."""
+    return block.rows > int(np.isfinite(block.weights[block.watched :]).any(axis=1).sum())

@@ -81,7 +81,8 @@ class Shard:
 
     def solve(self) -> Rounds[Outcome]:
         method, state, rounds = self.method, self.workspace.state, self._rounds
-        method.begin()
+        if (yield from method.begin()):
+            rounds = schedule(iteration(self.workspace, method))
         self._pack()
         attention = state["attention"].data
         while True:

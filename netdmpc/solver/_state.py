@@ -8,12 +8,13 @@ import numpy as np
 from netdmpc._settings import SolverSettings
 from netdmpc._status import Status
 
-UNDECIDED, SOLVED, INFEASIBLE, ITERATION_LIMIT, NUMERICAL_ERROR = range(5)
+UNDECIDED, SOLVED, INFEASIBLE, ITERATION_LIMIT, NUMERICAL_ERROR, SUBOPTIMAL = range(6)
 STATUSES = {
     SOLVED: Status.SOLVED,
     INFEASIBLE: Status.INFEASIBLE,
     ITERATION_LIMIT: Status.ITERATION_LIMIT,
     NUMERICAL_ERROR: Status.NUMERICAL_ERROR,
+    SUBOPTIMAL: Status.ITERATION_LIMIT,
 }
 TIMELY_LAG, SLOWEST_GROWTH = 6, 1 / 6
 
@@ -26,6 +27,8 @@ FIELDS: dict[str, int | float] = {
     # The iteration that the newest sums are of, and its relative residual.
     "judged": 0,
     "residual": math.inf,
+    # The rounds that a node per block has taken so far.
+    "exchanges": 0,
     # Nesterov's sequence.
     "t": 1.0,
     "momentum": 0.0,
@@ -39,6 +42,8 @@ FIELDS: dict[str, int | float] = {
     # The first residual, and how far the inputs have moved for a unit of residual.
     "first": 0.0,
     "gain": 0.0,
+    # Whether the iterate that was judged has a variable on a bound.
+    "held": 0,
     # Watching for a stall: the centre's moves, the looks so far, and the least error.
     "moves": 0,
     "moves_at_look": 0,
@@ -48,10 +53,20 @@ FIELDS: dict[str, int | float] = {
     "best_before": math.inf,
     # Scales the proximal weights of free variables.
     "firmness": 1.0,
-    # Given by `initial_state`.
+    # The most rounds that the solve may take, or zero for no limit.
+    "max_exchanges": 0,
+    # Given by `initial_state`. The iteration of the next look for a stall, or zero for none, and the least
+    # iterations between looks before the first reweighting and after it.
     "next_look": 0,
-    "proximal": 0,
+    "patience": 0,
+    "spacing": 0,
+    # Whether infeasibility can be proved, and whether the rows might contradict each other by themselves.
     "certify": 0,
+    "overdetermined": 0,
+    # The rounds of an iteration and of a reweighting.
+    "per_iteration": 0,
+    "per_reweight": 0,
+    # Decisions take effect `lag` iterations after their cause, and sums arrive `delay` iterations late.
     "lag": 0,
     "delay": 0,
     "restarts": 0,
@@ -65,20 +80,10 @@ STATE = np.dtype([(name, np.float64 if type(value) is float else np.int64) for n
 State = Annotated[Any, STATE]
 
 
-def initial_state(
-    settings: SolverSettings, lag: int, delay: int, proximal: bool, patience: int, certify: bool
-) -> Any:
-    """The state at the start of a solve.
-
-    Sums arrive `delay` iterations late, and decisions take effect `lag` iterations after their
-    cause. `patience` is the iteration of the first look for a stall, or zero for none.
-    """
-    given = {
-        "next_look": patience,
-        "proximal": proximal,
-        "certify": certify,
+def initial_state(settings: SolverSettings, lag: int, **facts: int) -> Any:
+    """The state at the start of a solve. `facts` are further fields."""
+    given = facts | {
         "lag": lag,
-        "delay": delay,
         "restarts": settings.restart,
         "max_iterations": settings.max_iterations,
         "tolerance": settings.tolerance,

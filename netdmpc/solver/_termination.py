@@ -6,79 +6,47 @@ This is compiled with the kernels, since a small node would otherwise spend more
 """
 
 import math
-from typing import NamedTuple
 
-from netdmpc.native._kernel import Doubles, inlined, kernel, summing_kernel
+from netdmpc.native._kernel import Doubles, inlined, kernel
 from netdmpc.native._simd import offset
-from netdmpc.solver._state import INFEASIBLE, ITERATION_LIMIT, NUMERICAL_ERROR, SOLVED, UNDECIDED, State
-from netdmpc.solver._vectors import Dual, Primal, Terms
+from netdmpc.solver._optimality import Sums, read_sums
+from netdmpc.solver._state import (
+    INFEASIBLE,
+    ITERATION_LIMIT,
+    NUMERICAL_ERROR,
+    SOLVED,
+    SUBOPTIMAL,
+    UNDECIDED,
+    State,
+)
+from netdmpc.solver._weights import LEAST_FIRMNESS, MOST_FIRMNESS
 
 # How far below the tolerance the estimates of the error must be.
-RESIDUAL_MARGIN = 0.1
 GAIN_MARGIN = 0.5
-MOVE_MARGIN = 0.1
-# Inputs smaller than these fractions of the plan's cost, of its size, or of the first residual
-# count as zero: a plant at rest has nothing to be relative to.
-COST_FLOOR, SIZE_FLOOR, START_FLOOR = 1e-4, 1e-13, 1e-12
+PULL_MARGIN = 0.1
+# The metric overrates what a held variable gives way, so the residual then needs more of a margin.
+RESIDUAL_MARGIN, HELD_RESIDUAL_MARGIN = 0.3, 0.1
+# A row or a variable that fails its own test must count for this little in the whole. Rows count
+# for more where a state is held, since a light one hardly shows in the residual.
+ROW_MARGIN, HELD_ROW_MARGIN, FORCE_MARGIN = 0.1, 1e-4, 1e-3
+# Behind a hard bound on a state, a small gap and a residual that stands still may hide a large multiplier.
+LIMITED_GAP_MARGIN = 0.002
+PLATEAU, LONGEST_PLATEAU = 10.0, 1e3
+# Inputs smaller than these fractions of the plan's cost count as zero, the second if they are exactly so.
+COST_FLOOR, IDLE_FLOOR = 1e-9, 1e-6
+# What is this small beside the plan, or beside the first residual, is rounding.
+ROUNDING = 1e-14
 # Below this, single precision underflows. A loop that settles at zero gets there in the end.
 LEAST_RESIDUAL = 1e-50
+# The most moves that the centre is taken to have ahead of it, for each of two reasons.
+LONGEST_CREEP = 30.0
 # The centre moves once the inner residual is this small beside the move.
-INNER_ACCURACY = 0.1
+INNER_ACCURACY = 0.3
 # Proximal weights are eased if the centre moves more often than every SHORT_CYCLE iterations,
 # and firmed up if less often than every LONG_CYCLE.
-SHORT_CYCLE, LONG_CYCLE = 12, 60
+SHORT_CYCLE, LONG_CYCLE = 4, 30
 # Infeasible: no feasible plan lies within this many times the plan's distance from its targets.
 INFEASIBLE_DISTANCE = 1e5
-
-
-class Sums(NamedTuple):
-    """Network-wide sums for one iteration. All norms are squared; u are the watched variables."""
-
-    residual: float  # ‖r‖ in L⁻¹
-    ascent: float  # ⟨r, λ⁺ − λ⟩
-    residual_change: float  # ‖Δr‖ in L⁻¹, since the last iteration
-    input_change: float  # ‖Δu‖
-    inputs: float  # ‖u‖
-    weighted_inputs: float  # ‖u‖ in H
-    cost: float  # ‖y − target‖ in H
-    size: float  # ‖y‖ in H
-    gap: float  # ⟨r, Δz⟩
-    leak: float  # ‖AᵀΔz‖ in H⁻¹, without what hard bounds hold
-    move: float  # ‖ρ(y − centre)‖ in inverse stiffness
-    input_move: float  # ‖u − centre‖
-
-
-@summing_kernel
-def measure(terms: Terms, p: Primal, d: Dual, sums: Doubles, proximal: int) -> None:
-    """This shard's share of the `Sums`, in their order."""
-    residual = ascent = residual_change = gap = 0.0
-    for i in range(d.size):
-        r, step, z = d.residual[i], d.step[i], d.z[i]
-        residual += r * step
-        ascent += r * (z - d.multiplier[i])
-        residual_change += (r - d.last_residual[i]) * (step - d.last_step[i])
-        gap += r * (z - d.last_z[i])
-
-    input_change = inputs = weighted_inputs = cost = plan = leak = 0.0
-    for i in range(p.size):
-        y, watched, gauge = p.y[i], p.watched[i], p.gauge[i]
-        input_change += watched * (y - p.last_y[i]) ** 2
-        inputs += watched * y * y
-        weighted_inputs += watched * gauge * y * y
-        cost += gauge * (y - terms.target[i]) ** 2
-        plan += gauge * y * y
-        push = p.force[i] - p.last_force[i]
-        held = ((push > 0) & (y == terms.lower[i])) | ((push < 0) & (y == terms.upper[i]))
-        leak += (0.0 if held else push * push) * p.compliance[i]
-
-    move = input_move = 0.0
-    for i in range(p.size if proximal else 0):
-        distance = (p.y[i] - p.centre[i]) ** 2
-        move += p.move_gauge[i] * distance
-        input_move += p.watched[i] * distance
-    sums[0], sums[1], sums[2], sums[3] = residual, ascent + residual, residual_change, input_change
-    sums[4], sums[5], sums[6], sums[7] = inputs, weighted_inputs, cost, plan
-    sums[8], sums[9], sums[10], sums[11] = gap, leak, move, input_move
 
 
 @kernel
@@ -93,15 +61,32 @@ def remember(source: Doubles, recent: Doubles, size: int, state: State) -> None:
 def decide(state: State, s: Doubles) -> None:
     """End an iteration: judge the newest sums, and restart if that is due."""
     state.iteration += 1
-    if state.iteration > state.delay:
+    state.exchanges += state.per_iteration
+    # A shard that hears sooner than a node per block must not hear more.
+    if state.iteration > state.delay and _affordable(state, state.judged + 1 + state.lag, 0):
         state.judged += 1
-        # Only rounding makes the residual negative, and that must not pass for convergence.
-        sums = Sums(abs(s[0]), s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8], s[9], s[10], s[11])
-        state.verdict = _judge(state, sums)
-    due = state.iteration == state.acted
+        state.verdict = _judge(state, read_sums(s))
+    if state.verdict != UNDECIDED:
+        state.exchanges = _exchanges(state, state.judged + state.lag, 0)
+    elif not _affordable(state, state.iteration + 1, 0):
+        state.verdict, state.judged = SUBOPTIMAL, state.iteration
+    due = state.iteration == state.acted and state.verdict == UNDECIDED
     if due and state.restart:
         state.t = 1.0
+    if due and state.reweight:
+        state.exchanges += state.per_reweight
     state.attention = state.verdict != UNDECIDED or (due and state.recentre != 0)
+
+
+@inlined
+def _exchanges(state: State, iterations: int, more_reweights: int) -> int:
+    """What so many iterations take, with the reweighting at the start and those decided so far."""
+    return int(iterations * state.per_iteration + (1 + state.reweights + more_reweights) * state.per_reweight)
+
+
+@inlined
+def _affordable(state: State, iterations: int, more_reweights: int) -> bool:
+    return not 0 < state.max_exchanges < _exchanges(state, iterations, more_reweights)
 
 
 @inlined
@@ -117,55 +102,105 @@ def _judge(state: State, sums: Sums) -> int:
         # The slow directions set the error.
         state.gain = max(state.gain, sums.input_change / sums.residual_change)
 
-    noise = SIZE_FLOOR**2 * sums.size + START_FLOOR**2 * state.first + LEAST_RESIDUAL
-    scale = max(sums.weighted_inputs, COST_FLOOR**2 * sums.cost, noise / (RESIDUAL_MARGIN * tolerance) ** 2)
-    # The same floor, in the units of the inputs.
-    moving = sums.inputs > 0 and sums.weighted_inputs > 0
-    inputs = scale * (sums.inputs / sums.weighted_inputs) if moving else math.inf
+    state.held = sums.held > 0
+
+    noise = ROUNDING**2 * (sums.size + state.first) + LEAST_RESIDUAL
+    floor = COST_FLOOR**2 * sums.cost if sums.inputs > 0 else IDLE_FLOOR**2 * (sums.cost + sums.work)
+    floor = max(floor, noise / (HELD_RESIDUAL_MARGIN * tolerance) ** 2)
+    scale = max(sums.weighted_inputs, floor)
+    # Inputs that are lost in rounding have nothing to be relative to.
+    moving = sums.inputs > 0 and sums.weighted_inputs > 1e4 * noise
+    inputs = sums.inputs if moving else math.inf
+    # The inputs as if all had the lightest weights, which heavy ones would hide.
+    lightest = max(sums.inputs * sums.input_count / sums.input_compliance, floor) if moving else scale
+
     state.residual = math.sqrt(sums.residual / scale)
-    inner = max(
-        state.residual / RESIDUAL_MARGIN, math.sqrt(state.gain * sums.residual / inputs) / GAIN_MARGIN
+    estimate = max(
+        state.residual / (HELD_RESIDUAL_MARGIN if state.held else RESIDUAL_MARGIN),
+        math.sqrt(state.gain * sums.residual / inputs) / GAIN_MARGIN,
     )
-    if sums.residual <= noise:
-        inner = 0.0
-    # A centre that has moved many times creeps, and has that many more moves to go.
-    creep = max(1.0, state.moves / 3)
-    outer = max(math.sqrt(sums.move / scale) / MOVE_MARGIN, creep * math.sqrt(sums.input_move / inputs))
+    inner = estimate
+    if sums.residual > noise:
+        inner = max(estimate * _plateau(sums, comparable), _row_error(sums, lightest), _gap(sums, scale))
+    outer = max(
+        math.sqrt(sums.pull / scale) / PULL_MARGIN,
+        math.sqrt(max(sums.input_pull, _creep(state, sums, noise) ** 2 * sums.input_move) / inputs),
+    )
+    if sums.pull > noise:
+        least = min(lightest, max(sums.cost + sums.work, floor))
+        outer = max(outer, math.sqrt(sums.unmet_forces / least) / FORCE_MARGIN)
     # Each is compared by itself, so that a NaN can never pass.
     if inner <= tolerance and outer <= tolerance:
         return SOLVED
-    if state.certify and comparable and _infeasible(sums, noise):
+    if state.certify and comparable and _infeasible(state, sums, noise):
         return INFEASIBLE
     if iteration >= state.max_iterations:
         return ITERATION_LIMIT
 
-    state.best = min(state.best, max(inner, outer))
+    state.best = min(state.best, max(estimate, outer))
     if iteration > state.acted:
-        _schedule(state, sums, inner, outer)
+        _schedule(state, sums, inner <= tolerance)
     return UNDECIDED
 
 
 @inlined
-def _infeasible(sums: Sums, noise: float) -> bool:
-    # Along Δz, every feasible y′ has gap ≤ √leak · ‖y′ − y‖ in H.
-    reach = INFEASIBLE_DISTANCE**2 * max(sums.cost, sums.residual)
-    return sums.residual > 1e6 * noise and sums.gap > math.sqrt(sums.leak) * math.sqrt(reach)
+def _plateau(sums: Sums, comparable: bool) -> float:
+    """The allowance for a residual that hardly changes, while a multiplier is still on its way."""
+    if sums.limited == 0:
+        return 1.0
+    if not (comparable and sums.residual_change > 0):
+        return LONGEST_PLATEAU
+    return min(max(1.0, math.sqrt(sums.residual / sums.residual_change) / PLATEAU), LONGEST_PLATEAU)
 
 
 @inlined
-def _schedule(state: State, sums: Sums, inner: float, outer: float) -> None:
-    overshot = sums.ascent < 0
-    settled = sums.residual <= INNER_ACCURACY**2 * sums.move or inner <= min(outer, state.tolerance)
-    if _stalled(state):
-        _balance(state)
+def _row_error(sums: Sums, scale: float) -> float:
+    unmet = sums.loose_rows if sums.limited > 0 else sums.unmet_rows
+    return math.sqrt(unmet / scale) / (HELD_ROW_MARGIN if sums.held_states > 0 else ROW_MARGIN)
+
+
+@inlined
+def _gap(sums: Sums, scale: float) -> float:
+    return (
+        abs(sums.gap) / max(sums.cost + sums.work, scale) / (LIMITED_GAP_MARGIN if sums.limited > 0 else 1.0)
+    )
+
+
+@inlined
+def _creep(state: State, sums: Sums, noise: float) -> float:
+    """How many moves like its last the centre has yet to make."""
+    # One that has moved many times creeps.
+    moves = min(max(1.0, state.moves / 3), LONGEST_CREEP)
+    if sums.weighted_move > 0:
+        # So does one whose proximal weights are heavy beside the inputs' own.
+        return float(moves * min(10 * sums.move / sums.weighted_move, LONGEST_CREEP))
+    # Inputs that cost nothing may drift among equally good plans for ever.
+    return float(moves) if sums.pull > 1e4 * noise else 0.0
+
+
+@inlined
+def _infeasible(state: State, sums: Sums, noise: float) -> bool:
+    # Along Δz, every feasible y′ has rise ≤ √leak · ‖y′ − y‖. `spill` says the same without the weights.
+    reach = math.sqrt(sums.leak) * math.sqrt(max(sums.distance, sums.residual))
+    far = sums.rise > INFEASIBLE_DISTANCE * max(reach, sums.spill)
+    # Bounds on inputs alone can always be kept, however far the states go.
+    blamed = state.overdetermined or sums.support > INFEASIBLE_DISTANCE * sums.leak
+    return bool(sums.residual > 1e6 * noise and far and blamed)
+
+
+@inlined
+def _schedule(state: State, sums: Sums, converged: bool) -> None:
+    settled = converged or sums.residual <= INNER_ACCURACY**2 * sums.move
+    # New weights are worth their rounds only if some iterations can follow.
+    if _stalled(state) and _affordable(state, state.judged + state.lag + 2, 1):
+        _balance(state, sums)
         state.restart = state.recentre = state.reweight = True
         state.gain = 0.0
         state.reweights += 1
-    elif state.proximal and settled:
-        # After a stall the multipliers may have far to go, so they keep their momentum.
-        state.restart, state.recentre, state.reweight = overshot or not state.looked, True, False
+    elif settled and sums.move + sums.input_move > 0:
+        state.restart, state.recentre, state.reweight = True, True, False
         state.moves += 1
-    elif state.restarts and overshot:
+    elif state.restarts and sums.ascent < 0:
         state.restart, state.recentre, state.reweight = True, False, False
     else:
         return
@@ -175,24 +210,29 @@ def _schedule(state: State, sums: Sums, inner: float, outer: float) -> None:
 
 
 @inlined
-def _balance(state: State) -> None:
+def _balance(state: State, sums: Sums) -> None:
     """Light proximal weights slow the inner iteration, and heavy ones the centre."""
-    if state.proximal:
+    if state.held and not state.looked:
+        # What the last solve got by with has not done for this one.
+        state.firmness = max(state.firmness, 1.0)
+    if sums.pull > 0:
         cycle = (state.judged - state.looked) / max(state.moves - state.moves_at_look, 0.5)
         change = 0.2 if cycle < SHORT_CYCLE + state.lag else 3.0 if cycle > LONG_CYCLE + state.lag else 1.0
-        state.firmness = min(max(state.firmness * change, 1e-4), 30.0)
-    state.proximal, state.looked, state.moves_at_look = True, state.judged, state.moves
+        state.firmness = min(max(state.firmness * change, LEAST_FIRMNESS), MOST_FIRMNESS)
+    state.looked, state.moves_at_look = state.judged, state.moves
 
 
 @inlined
 def _stalled(state: State) -> bool:
     iteration = state.judged
-    if 2 * iteration <= state.next_look:
+    if not state.looked and 2 * iteration <= state.patience:
         state.best_before = state.best
     if not 0 < state.next_look <= iteration:
         return False
-    state.next_look = iteration + max(iteration // 4, 30) + state.lag
-    # At the recent rate, would as many iterations again be enough?
+    # At the recent rate, would twice as long again be enough? It was not, if the estimate had passed already.
     rate = state.best / state.best_before
+    stalled = state.best_before <= state.tolerance or not state.best * rate**2 <= state.tolerance
     state.best_before = state.best
-    return state.best * rate**2 > state.tolerance
+    wait = max(iteration // 12, state.spacing if stalled or state.looked else state.patience)
+    state.next_look = iteration + wait + state.lag
+    return bool(stalled)

@@ -43,10 +43,12 @@ class Primal(NamedTuple):
     weight: Doubles
     rho: Doubles
     centre: Doubles
-    # Weights in the stopping rule: of a variable, of an input, and of a move of the centre.
+    # What is left of the forces on a variable without the proximal term.
+    pull: Doubles
+    # Weights in the stopping rule: of a variable, of an input, and of a pull.
     gauge: Doubles
     watched: Doubles
-    move_gauge: Doubles
+    pull_gauge: Doubles
 
 
 class Dual(NamedTuple):

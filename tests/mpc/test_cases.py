@@ -92,6 +92,6 @@ def test_a_sparse_factor_goes_as_soon_as_its_metric_does():
     controller = netdmpc.Controller(netdmpc.examples.random_network(2), algorithm="parallel")
     method = controller._planner.islands[0].shard.method
     factor = SparseFactor(np.negative)
-    gone, metric = weakref.ref(factor), method._pooled({0: ("", factor)})
+    gone, metric = weakref.ref(factor), method._pooled({0: factor})
     del factor, metric
     assert gone() is None

@@ -209,13 +209,13 @@ def test_a_bound_of_1e20_is_none():
 
 def test_set_changes_targets_and_bounds_without_a_new_metric():
     controller = controller_of(cart())
-    metric = controller._planner.islands[0].shard.metric
+    metric = controller._planner.islands[0].shard.method.metric
     changes = {"x_ref": [[2, 0], [2, 0], [3, 0]], "u_max": 0.3, "x_min": [-9, -0.1]}
     controller.set("cart", **changes)
     assert relative_error(controller.step({"cart": [2, 0]}).inputs, optimum(cart(**changes))[1]) < 1e-3
     later = cart(**changes | {"x_ref": changes["x_ref"][1:]})
     assert relative_error(controller.step({"cart": [2, 0]}).inputs, optimum(later)[1]) < 1e-3
-    assert controller._planner.islands[0].shard._resting is metric
+    assert controller._planner.islands[0].shard.method._resting is metric
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,9 @@ Each variable deals out shares that sum to one among the patches p that it appea
 Cauchy–Schwarz on each variable, L ⪰ A H⁻¹ Aᵀ whatever the shares are.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -28,6 +29,8 @@ class PatchRule:
     blocks: Mapping[str, Block]
     columns: Columns
     compliance: Mapping[str, Floats]
+    # What `add_up` learnt of this shard's patches: each one's rows, and its share of their variables.
+    _patches: dict[int, tuple[Strip, dict[str, Floats]]] = field(default_factory=dict)
 
     def choose(self) -> Rounds[Parts]:
         topology = self.communicator.topology
@@ -52,23 +55,54 @@ class PatchRule:
         for index, patch in enumerate(topology.patches):
             if patch.owner not in self.blocks:
                 continue
-            links, inflated = [], {}
+            links, compliance, shares = [], {}, {}
             for member in patch.members:
                 member_links, sources = from_members[patch.owner][member]
                 links.append(member_links)
                 place = topology.patches_of[member].index(index)
                 for source, (plain, dealt) in sources.items():
-                    if source not in inflated:
-                        inflated[source] = plain / dealt[place][:, None]
-            strip, owner = Strip(links, inflated), self.blocks[patch.owner]
-            of_mu = owner.prox is not None and patch.members == (patch.owner,)
-            key = digest(
-                *(link for member in links for _, link in sorted(member.items())),
-                strip.stacked_compliance(),
-                repr([of_mu, *(sorted(member) for member in links)]),
-            )
-            matrices[index] = key, partial(_diagonal, strip, owner) if of_mu else partial(factor, strip)
+                    compliance[source], shares[source] = plain, dealt[place]
+            self._patches[index] = Strip(links, compliance), shares
+            matrices[index] = self.matrix(index, {})
         return matrices
+
+    def announce(self, changed: Mapping[str, Floats]) -> Rounds[dict[int, dict[str, Floats]]]:
+        """Tell the patches of some blocks' new compliance. The shares stand, so nothing else travels.
+
+        Returns the news for each of this shard's patches that has any.
+        """
+        topology = self.communicator.topology
+        heard = yield from self.communicator.deliver(
+            (name, reader, changed[name]) for name in changed for reader in topology.readers[name]
+        )
+        if topology.overlapping:
+            passed = yield from self.communicator.deliver(
+                (name, owner, news)
+                for name, news in heard.items()
+                if news
+                for owner in sorted({topology.patches[p].owner for p in topology.patches_of[name]})
+            )
+            heard = {owner: dict(ChainMap(*box.values())) for owner, box in passed.items() if box}
+        patches = {}
+        for index, (_, shares) in self._patches.items():
+            news = heard.get(topology.patches[index].owner)
+            if news and (own := {source: news[source] for source in shares if source in news}):
+                patches[index] = own
+        return patches
+
+    def matrix(self, index: int, changed: Mapping[str, Floats]) -> tuple[str, Callable[[], Factor]]:
+        """The digest of a patch's matrix, and how to factor it."""
+        patch, (plain, shares) = self.communicator.topology.patches[index], self._patches[index]
+        compliance = {**plain.compliance, **changed}
+        strip = Strip(plain.links, {name: compliance[name] / shares[name][:, None] for name in shares})
+        owner = self.blocks[patch.owner]
+        of_mu = owner.prox is not None and patch.members == (patch.owner,)
+        key = digest(
+            *(link for member in strip.links for _, link in sorted(member.items())),
+            strip.stacked_compliance(),
+            repr([of_mu, *(sorted(member) for member in strip.links)]),
+        )
+        return key, partial(_diagonal, strip, owner) if of_mu else partial(factor, strip)
 
 
 def _diagonal(strip: Strip, block: Block) -> Factor:
