@@ -16,7 +16,7 @@ from netdmpc.solver._vectors import Dual, Primal, Terms
 from netdmpc.solver._workspace import Workspace
 
 # What a row may miss by, as a fraction of the tolerance, where it might hide that a hard bound is broken.
-TIGHT = 0.01
+TIGHT = 1e-3
 
 
 class Sums(NamedTuple):

@@ -34,8 +34,9 @@ LIMITED_GAP_MARGIN = 0.002
 PLATEAU, LONGEST_PLATEAU = 10.0, 1e3
 # Inputs smaller than these fractions of the plan's cost count as zero, the second if they are exactly so.
 COST_FLOOR, IDLE_FLOOR = 1e-9, 1e-6
-# What is this small beside the plan, or beside the first residual, is rounding.
-ROUNDING = 1e-14
+# What is this small beside the plan is rounding. A plan that has vanished beside the first residual,
+# as at rest, leaves only that to be relative to.
+ROUNDING, VANISHED = 1e-14, 1e-10
 # Below this, single precision underflows. A loop that settles at zero gets there in the end.
 LEAST_RESIDUAL = 1e-50
 # The most moves that the centre is taken to have ahead of it, for each of two reasons.
@@ -104,7 +105,8 @@ def _judge(state: State, sums: Sums) -> int:
 
     state.held = sums.held > 0
 
-    noise = ROUNDING**2 * (sums.size + state.first) + LEAST_RESIDUAL
+    vanished = sums.size < VANISHED**2 * state.first
+    noise = ROUNDING**2 * (state.first if vanished else sums.size) + LEAST_RESIDUAL
     floor = COST_FLOOR**2 * sums.cost if sums.inputs > 0 else IDLE_FLOOR**2 * (sums.cost + sums.work)
     floor = max(floor, noise / (HELD_RESIDUAL_MARGIN * tolerance) ** 2)
     scale = max(sums.weighted_inputs, floor)
@@ -121,7 +123,9 @@ def _judge(state: State, sums: Sums) -> int:
     )
     inner = estimate
     if sums.residual > noise:
-        inner = max(estimate * _plateau(sums, comparable), _row_error(sums, lightest), _gap(sums, scale))
+        inner = max(
+            estimate * _plateau(sums, comparable), _row_error(sums, lightest), _gap(sums, scale, floor)
+        )
     outer = max(
         math.sqrt(sums.pull / scale) / PULL_MARGIN,
         math.sqrt(max(sums.input_pull, _creep(state, sums, noise) ** 2 * sums.input_move) / inputs),
@@ -160,10 +164,10 @@ def _row_error(sums: Sums, scale: float) -> float:
 
 
 @inlined
-def _gap(sums: Sums, scale: float) -> float:
-    return (
-        abs(sums.gap) / max(sums.cost + sums.work, scale) / (LIMITED_GAP_MARGIN if sums.limited > 0 else 1.0)
-    )
+def _gap(sums: Sums, scale: float, floor: float) -> float:
+    if sums.limited > 0:
+        return abs(sums.gap) / max(sums.cost + sums.work, floor) / LIMITED_GAP_MARGIN
+    return abs(sums.gap) / max(sums.cost + sums.work, scale)
 
 
 @inlined
@@ -181,7 +185,8 @@ def _creep(state: State, sums: Sums, noise: float) -> float:
 @inlined
 def _infeasible(state: State, sums: Sums, noise: float) -> bool:
     # Along Δz, every feasible y′ has rise ≤ √leak · ‖y′ − y‖. `spill` says the same without the weights.
-    reach = math.sqrt(sums.leak) * math.sqrt(max(sums.distance, sums.residual))
+    # Heavy weights on held variables inflate the residual, so it counts for no more than at first.
+    reach = math.sqrt(sums.leak) * math.sqrt(max(sums.distance, min(sums.residual, state.first)))
     far = sums.rise > INFEASIBLE_DISTANCE * max(reach, sums.spill)
     # Bounds on inputs alone can always be kept, however far the states go.
     blamed = state.overdetermined or sums.support > INFEASIBLE_DISTANCE * sums.leak

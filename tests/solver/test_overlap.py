@@ -31,7 +31,7 @@ def test_bounds_on_inputs_alone_are_never_infeasible():
 
 
 # Inputs of very different weights, a plan far larger than its inputs, and stiffness that is overrated.
-@pytest.mark.parametrize("seed", [*range(10), 59, 86, 119, 176, 221, 625])
+@pytest.mark.parametrize("seed", [*range(10), 59, 86, 119, 176, 221, 299, 625, 976])
 def test_no_verdict_on_a_hard_problem_is_wrong(seed):
     project = hard_project(seed)
     assert not oracle.judge(project, solve(project, max_iterations=2000)).wrong
