@@ -15,7 +15,7 @@ class SolverSettings(Table):
     restart: bool = True
     tolerance: float = Field(default=1e-4, ge=1e-12, le=0.1)
     max_iterations: int = Field(default=20_000, ge=1, le=10**9)
-    max_exchanges: Annotated[Whole, Field(ge=4, le=10**9)] | None = optional(
+    max_exchanges: Annotated[Whole, Field(ge=6, le=10**9)] | None = optional(
         "A budget of rounds for each step."
     )
     sdp: Literal["fixed_point", "scs"] = Field(

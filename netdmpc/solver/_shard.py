@@ -2,22 +2,23 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from netdmpc._arrays import Floats
 from netdmpc._settings import SolverSettings
 from netdmpc._status import Status
 from netdmpc.native._program import fuse
 from netdmpc.solver._choice import Choice, choose_metric
 from netdmpc.solver._communicator import Communicator, PeerError, Rounds
-from netdmpc.solver._dual_gradient import DualGradient
 from netdmpc.solver._exchange import schedule
-from netdmpc.solver._iteration import iteration
+from netdmpc.solver._iteration import Method, iteration
 from netdmpc.solver._standard_form import Block, Columns
 from netdmpc.solver._state import STATUSES
 from netdmpc.solver._topology import Cover
 from netdmpc.solver._workspace import Workspace
+from netdmpc.solver.gradient._method import DualGradient
 from netdmpc.solver.newton._method import Newton
 
 
@@ -34,6 +35,41 @@ class Outcome:
     # What the solve takes with a node per block, whatever the real layout.
     exchanges: int
     residual: float
+
+
+class Solver(Method, Protocol):
+    """A method, and what a shard asks of it around the iterations."""
+
+    # Called with each iteration's number, once its y and residual are there.
+    observer: Callable[[int], None] | None
+
+    def initialize(self, known: Mapping[str, Any]) -> Rounds[tuple[dict[str, Any], set[str]]]:
+        """What a later initialization may keep, by digest, and the blocks whose part was not `known`."""
+
+    def rest(self) -> None:
+        """Return to the steps that a solve starts with."""
+
+    def begin(self) -> Rounds[bool]:
+        """Returns whether the steps differ from those at rest."""
+
+    def outdated(self) -> bool:
+        """Once the state asks for attention: whether the metric needs to `renew` before it can `go_on`."""
+
+    def renew(self) -> Rounds[None]: ...
+
+    def go_on(self) -> None: ...
+
+    def conclude(self) -> None:
+        """After a verdict, leave the answer in y and z."""
+
+    def abandon(self) -> None:
+        """Without one, leave the best start for the next solve there."""
+
+    def exchanges(self) -> int:
+        """What a node per block would have taken so far."""
+
+    def bound_pressure(self) -> Floats:
+        """After `infeasible`: each hard bound's part in the proof, positive for an upper bound."""
 
 
 class Shard:
@@ -76,7 +112,7 @@ class Shard:
         heights |= {name: link.shape[1] for box in columns.values() for name, link in box.items()}
         self.workspace = Workspace(communicator, blocks, columns, heights)
         method = Newton if self.choice.metric == "tree" else DualGradient
-        self.method = method(communicator, blocks, columns, self.workspace, settings)
+        self.method: Solver = method(communicator, blocks, columns, self.workspace, settings)
         self.method.observer = self.observer
         self.factors, self.recomputed = yield from self.method.initialize(known)
         self._pack = fuse(*self.workspace.exchange_z.pack())

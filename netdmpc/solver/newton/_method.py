@@ -95,7 +95,6 @@ class Newton:
         self._state["t"], self._state["residual"] = 1.0, np.inf
         self._real, self._whole = DOUBLE, False
         self.metric = TreeMetric(communicator, workspace)
-        # Called with each iteration's number, once its y and residual are there.
         self.observer: Callable[[int], None] | None = None
 
     def initialize(self, known: Mapping[str, Any]) -> Rounds[tuple[dict[str, Any], set[str]]]:
@@ -198,11 +197,9 @@ class Newton:
             dual.z[: dual.size] = self._guide.saved_z[dual.size :]
 
     def exchanges(self) -> int:
-        """What a node per block would have taken so far."""
         return int(self._progress["exchanges"])
 
     def bound_pressure(self) -> Floats:
-        """After `infeasible`: each hard bound's part in the proof, positive for an upper bound."""
         g, terms, y = self._guide, self._w.terms, self._w.primal.y
         excess = (y - np.clip(y, terms.lower, terms.upper)) * self._w.free
         excess[: len(g.role)] *= np.repeat(np.sqrt(g.hold), g.pitch) * (g.role >= DEFINED)

@@ -1,0 +1,1 @@
+"""For the metrics that only bound the dual Hessian: proximal weights, momentum and when to stop."""
