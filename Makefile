@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Many processes start, and without cached bytecode each would compile SciPy anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint bench
+.PHONY: demo test test-lowest lint bench campaign
 
 demo: .venv/.has-base
 	$(BIN)/netdmpc demo
@@ -24,6 +24,10 @@ lint: .venv/.has-lint
 
 bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.speed
+
+campaign: .venv/.has-bench
+	$(BIN)/python -m benchmarks.campaign --jobs 2
+	$(BIN)/python -m benchmarks.campaign --jobs 2 --metric overlap --max-iterations 2000
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
