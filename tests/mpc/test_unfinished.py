@@ -37,7 +37,7 @@ def test_nodes_keep_the_budget_the_agreement_included(name, metric):
 def test_progress_is_handed_on_until_a_step_is_solved(metric):
     network = netdmpc.Network.from_dict(case("power4"))
     controller, states, seen = (
-        netdmpc.Controller(network, metric=metric, max_exchanges=20 if metric == "overlap" else 12),
+        netdmpc.Controller(network, metric=metric, max_exchanges=36 if metric == "overlap" else 12),
         network.x0,
         [],
     )

@@ -26,7 +26,7 @@ def loaded(tmp_path, **keys):
     [
         (cart(u_mx=1), "subsystems.cart.u_mx: unknown key; did you mean 'u_max'"),
         (cart() | {"solver": {"tolerence": 1}}, "solver.tolerence: unknown key; did you mean 'tolerance'"),
-        (cart() | {"solver": {"metric": "best"}}, "solver.metric: must be 'overlap', "),
+        (cart() | {"solver": {"metric": "best"}}, "solver.metric: must be 'auto', "),
         (cart(B=[[1, 2]]), "subsystems.cart.B: is 1×2, but must be 2×any"),
         (cart(A=[[1, 2], [3]]), "A: has rows of different lengths"),
         (cart(A=[[1, "2"], [3, 4]]), "drop the quotes"),

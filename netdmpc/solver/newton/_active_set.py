@@ -166,5 +166,6 @@ def weigh_try(
             room, unsure = y - terms.lower[i] if push > 0 else terms.upper[i] - y, ROUNDING * g.force_size[i]
             leak += max(abs(push) - unsure, 0.0) * min(room, REACH * g.unit[line]) + 10 * unsure * abs(y)
             sums.violated += role >= DEFINED and room == 0 and g.excess[i] != 0
+    sums.shortened = progress.damped or (progress.cautious and sums.held > 0)
     sums.primal, sums.dual, sums.gap, sums.leak = primal, dual, gap, leak
     sums.inputs, sums.input_step, sums.input_noise = inputs, input_step, input_noise

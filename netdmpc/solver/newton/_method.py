@@ -13,7 +13,7 @@ from netdmpc.solver._communicator import Communicator, Rounds
 from netdmpc.solver._iteration import Steps
 from netdmpc.solver._products import stage_product
 from netdmpc.solver._standard_form import Block, Columns
-from netdmpc.solver._state import INFEASIBLE, SOLVED
+from netdmpc.solver._state import INFEASIBLE, SOLVED, SUBOPTIMAL, UNDECIDED
 from netdmpc.solver._workspace import Lines, Workspace
 from netdmpc.solver.metrics._tree import TreeMetric
 from netdmpc.solver.newton._active_set import follow_bounds, weigh_try
@@ -145,15 +145,16 @@ class Newton:
         self.rest()
         w, g, progress = self._w, self._guide, self._progress
         carried, cold = [progress[key].item() for key in CARRIED], not w.dual.z[: w.dual.size].any()
-        cut_at = 0 if w.state["verdict"] else min(int(w.state["iteration"]), BARRIER_SWEEPS)
+        verdict = int(w.state["verdict"])
+        cut_at = 0 if verdict else min(int(w.state["iteration"]), BARRIER_SWEEPS)
         w.state[...], progress[...] = self._state, self._initial
-        progress["cut_at"] = cut_at
         w.dual.multiplier[:] = w.dual.z
-        if cold or not carried[0]:
-            progress["cold"], g.unit[:] = cold, 1.0
-            g.hold[:] = g.rho[:] = g.last_force[:] = 0.0
-            # What a failed solve left here may not even be finite.
-            w.dual.step[:] = self.metric.system.primal_step[:] = 0.0
+        if cold or verdict != SOLVED:
+            progress["cold"], progress["cut_at"] = cold, cut_at
+            # What an unfinished solve left here may not even be finite.
+            w.dual.step[:] = self.metric.system.primal_step[:] = g.last_force[:] = 0.0
+        if cold or verdict not in (UNDECIDED, SOLVED, SUBOPTIMAL) or not 0 < carried[0] < 1e100:
+            g.unit[:], g.hold[:], g.rho[:] = 1.0, 0.0, 0.0
         else:
             for key, value in zip(CARRIED, carried, strict=True):
                 progress[key] = value
@@ -189,9 +190,9 @@ class Newton:
             np.clip(y, w.terms.lower[:size], w.terms.upper[:size], out=y, where=g.role > 0)
 
     def abandon(self) -> None:
-        """Until it is within the bounds with μ below the cost, the barrier is worse than where it began."""
+        """Until it is inside the bounds with a small μ, the barrier is worse than where it began."""
         primal, dual, progress = self._w.primal, self._w.dual, self._progress
-        near = progress["outside"] < 0.01 and 0 < progress["target"] < progress["scale"]
+        near = progress["outside"] < 0.01 and 0 < progress["target"] < 1e-3 * progress["scale"]
         if progress["phase"] != TRY and not near:
             primal.y[: primal.size] = self._guide.saved_y[primal.size :]
             dual.z[: dual.size] = self._guide.saved_z[dual.size :]

@@ -64,9 +64,9 @@ ADDED = (
     "linear",
     "quadratic",
 )
-# The relative residuals of the rows and of stationarity, one over the longest step, and the iterations
-# that the last solve got if it was abandoned.
-LARGEST = ("primal", "dual", "crowding", "cut_at")
+# The relative residuals of the rows and of stationarity, and one over the longest step. Then what
+# shards may remember differently: how far an abandoned last solve got, and whether this try is cautious.
+LARGEST = ("primal", "dual", "crowding", "cut_at", "shortened")
 SUMS = np.dtype([(name, np.float64) for name in ADDED + LARGEST])
 Sums = Annotated[Any, SUMS]
 

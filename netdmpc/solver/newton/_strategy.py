@@ -85,7 +85,8 @@ def judge(sums: Sums, progress: Progress, state: State, control: Control) -> Non
     if progress.hurried and finite and phase == TRY:
         _take_care(sums, progress, state, entering)
     else:
-        progress.shortened, progress.cautious, progress.damped = progress.cautious, False, False
+        progress.cautious = progress.damped = False
+    progress.shortened = sums.shortened > 0
     progress.forget |= progress.action == GO_BACK
     progress.unmoved = progress.phase > PREDICT
     if state.verdict == UNDECIDED and progress.exchanges + _next_exchanges(progress) > progress.budget:
@@ -169,7 +170,6 @@ def _take_care(sums: Sums, progress: Progress, state: State, entering: bool) -> 
     exact = not (entering or progress.shortened)
     if exact and state.verdict == UNDECIDED and sums.gap > 100 * sums.cost:
         progress.action, progress.entering, progress.burnt = GO_BACK, True, True
-    progress.shortened = progress.damped or (progress.cautious and sums.held > 0)
     unsettled = entering or sums.changes > 0 or progress.burnt
     # The last try of a budget could not be taken back.
     last = progress.sweep <= progress.budget - progress.exchanges < 2 * progress.sweep
