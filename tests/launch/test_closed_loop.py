@@ -108,8 +108,8 @@ def test_processes_give_the_trajectory_of_one_process(name, tmp_path):
     for subsystem in run.x:
         # With the exact metric layouts agree to rounding, which now and then decides on one more sweep.
         exact = not project.get("solver", {}).keys() & {"metric", "algorithm"}
-        assert run.exchanges[subsystem].sum() == pytest.approx(
-            alone.exchanges[subsystem].sum(), rel=0.2 * exact
+        assert np.nansum(run.exchanges[subsystem]) == pytest.approx(
+            np.nansum(alone.exchanges[subsystem]), rel=0.2 * exact
         )
     if name == "an infeasible step":
         assert list(run.status["area4"][1:5]) == ["solved", "infeasible", "infeasible", "solved"]

@@ -13,6 +13,7 @@ from netdmpc.drill._script import load_drill
 from netdmpc.net import _messages
 from netdmpc.net._codec import decode, encode, pack, unpack
 from netdmpc.net._keys import load_credentials
+from netdmpc.process._signature import mismatch, signature_of
 from netdmpc.project._loading import load_project
 from netdmpc.runs._recorder import Recorder
 from tests.processes import cli, until
@@ -180,3 +181,28 @@ def test_a_frame_of_protocol_1_is_read_and_written_whole(kind):
         body = getattr(_messages, kind.title()).read(body)
     assert version == 1
     assert_holds(decode(encode(receiver, sender, kind, body)), read(FRAMES / "expected.json")[kind])
+
+
+def test_a_run_is_continued_whose_project_named_the_default_metric_of_its_time(tmp_path):
+    folder = shutil.copytree(STORED / "format-1", tmp_path / "stored")
+    project = load_project(folder / "project.toml").with_settings("solver", metric="overlap")
+    recorder = Recorder(folder / "run", project, resume=True)
+    recorder.close("stopped")
+    assert recorder.recorded == 3
+
+
+def test_a_process_of_the_first_release_may_join_unless_it_lacks_a_setting():
+    project = load_project(STORED / "format-1" / "project.toml")
+    settings = {"sample_time": project.sample_time, "horizon": project.horizon, "time": project.time}
+    settings |= {"network.route": "direct", "network.timeout": 2.0, "control.delay_compensation": False}
+    solver = {"algorithm": "distributed", "metric": "overlap", "restart": True, "tolerance": 1e-4}
+    solver |= {"max_iterations": 20_000, "sdp": "fixed_point"}
+    settings |= {f"solver.{key}": value for key, value in solver.items()}
+    theirs = signature_of(project).model_copy(update={"settings": settings})
+    assert mismatch(theirs, signature_of(project), set()) is None
+    for table, change in (("solver", {"max_exchanges": 24}), ("network", {"shortcuts": True})):
+        assert next(iter(change)) in mismatch(
+            theirs, signature_of(project.with_settings(table, **change)), set()
+        )
+    overlap = signature_of(project.with_settings("solver", metric="overlap"))
+    assert "is 'overlap' in its project and 'auto' in" in mismatch(overlap, signature_of(project), set())
