@@ -8,7 +8,7 @@ import pytest
 import netdmpc
 from netdmpc import examples
 from tests.mpc.test_cases import solve
-from tests.networks import case, featured_project
+from tests.networks import case, expected, featured_project
 from tests.processes import example
 from tests.reference import optimum, relative_error, weight
 
@@ -222,6 +222,18 @@ def test_a_bound_of_1e20_is_none():
     free, huge = solve(cart()), solve(cart(x_min=-1e20, x_max=1e20, u_min=-1e20, u_max=1e20))
     assert huge.iterations == free.iterations
     np.testing.assert_array_equal(huge.inputs["cart"], free.inputs["cart"])
+
+
+@pytest.mark.parametrize("far", [1e4, 1e7, 1e12, 1e18])
+@pytest.mark.parametrize("name", ["platoon12", "water14", "zones14"])
+def test_a_bound_that_stands_for_none_changes_nothing(name, far):
+    project = case(name)
+    for part in project["subsystems"].values():
+        for key, side in (("x_min", -far), ("x_max", far), ("du_min", -far), ("du_max", far)):
+            given = part.get(key, side)
+            part[key] = [side if value is None else value for value in given] if np.ndim(given) else given
+    result = solve(project)
+    assert result.status == "solved" and relative_error(result.inputs, expected(name)["inputs"]) < 1e-4
 
 
 def test_set_changes_targets_and_bounds_without_a_new_metric():

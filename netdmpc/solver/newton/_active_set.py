@@ -26,8 +26,8 @@ from netdmpc.solver.newton._records import (
 )
 from netdmpc.solver.newton._sizes import TINY
 
-# Relative sizes: of the rounding of a sum, and of a change of piece that is worth counting.
-ROUNDING, REAL_CHANGE = 4e-15, 1e-8
+# Relative sizes: of the rounding of a sum, and of a crossing and a pull that count as a change of piece.
+ROUNDING, REAL_CHANGE, REAL_RELEASE = 4e-15, 1e-8, 1e-13
 # A proof of infeasibility must hold for plans this many times larger than the iterate.
 REACH = 1e10
 # Exact tries can overshoot for good where held variables contradict each other. Holding them at about the
@@ -76,7 +76,7 @@ def _release(terms: Terms, p: Primal, g: Guide, i: int, right: bool) -> bool:
     pull, size = -gradient if right else gradient, size + g.force_size[i]
     if pull > ROUNDING * size:
         g.piece[i] = piece
-    return pull > REAL_CHANGE * size
+    return pull > REAL_RELEASE * size
 
 
 @kernel
@@ -165,6 +165,7 @@ def weigh_try(
             push, g.last_force[i] = p.force[i] - g.last_force[i], p.force[i]
             room, unsure = y - terms.lower[i] if push > 0 else terms.upper[i] - y, ROUNDING * g.force_size[i]
             leak += max(abs(push) - unsure, 0.0) * min(room, REACH * g.unit[line]) + 10 * unsure * abs(y)
+            sums.work = max(sums.work, g.force_size[i] * g.unit[line])
             sums.violated += role >= DEFINED and room == 0 and g.excess[i] != 0
     sums.shortened = progress.damped or (progress.cautious and sums.held > 0)
     sums.primal, sums.dual, sums.gap, sums.leak = primal, dual, gap, leak

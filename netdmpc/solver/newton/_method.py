@@ -42,8 +42,8 @@ BARRIER_SWEEPS = 80
 CARRIED = ("scale", "cautious", "damped")
 
 
-def _sizes(lines: Lines, vector: Floats, floor: float) -> Sizes:
-    return Sizes(lines.count, lines.pitch, vector, np.zeros(lines.count), floor, lines.zeros())
+def _sizes(lines: Lines, vector: Floats, floor: float, restless: bool) -> Sizes:
+    return Sizes(lines.count, lines.pitch, vector, np.zeros(lines.count), floor, restless, lines.zeros())
 
 
 def _guide(blocks: Mapping[str, Block], w: Workspace) -> Guide:
@@ -70,8 +70,8 @@ class Newton:
     ) -> None:
         self._communicator, self._blocks, self._columns, self._w = communicator, blocks, columns, workspace
         self._guide = _guide(blocks, workspace)
-        self._y_sizes = _sizes(workspace.variables, workspace.primal.y, 1e-9)
-        self._z_sizes = _sizes(workspace.rows, workspace.dual.z, 1e-20)
+        self._y_sizes = _sizes(workspace.variables, workspace.primal.y, 1e-9, restless=False)
+        self._z_sizes = _sizes(workspace.rows, workspace.dual.z, 1e-20, restless=True)
         self._row_sizes, self._force_sizes = (
             stage_product(matrix._replace(values=np.abs(matrix.values)), sizes.size, out, workspace.stages)
             for matrix, sizes, out in (
@@ -121,7 +121,7 @@ class Newton:
         return [
             take_sizes(self._y_sizes, progress),
             self._row_sizes,
-            gauge(w.terms, w.primal, g, self._y_sizes.peak, progress, own),
+            gauge(w.terms, w.matrix, w.primal, g, self._y_sizes.peak, progress, own),
             weigh_try(w.terms, w.primal, w.dual, g, system, control, progress, own),
             predict(w.terms, w.primal, w.dual, g, self._sides, system, control, progress),
             correct(w.primal, g, self._sides, system, control, progress, own),

@@ -64,9 +64,10 @@ ADDED = (
     "linear",
     "quadratic",
 )
-# The relative residuals of the rows and of stationarity, and one over the longest step. Then what
-# shards may remember differently: how far an abandoned last solve got, and whether this try is cautious.
-LARGEST = ("primal", "dual", "crowding", "cut_at", "shortened")
+# The relative residuals of the rows and of stationarity, a force times its variable's unit, and one over the
+# longest step. Then what shards may remember differently: how far an abandoned last solve got, and whether
+# this try is cautious.
+LARGEST = ("primal", "dual", "work", "crowding", "cut_at", "shortened")
 SUMS = np.dtype([(name, np.float64) for name in ADDED + LARGEST])
 Sums = Annotated[Any, SUMS]
 
@@ -113,6 +114,8 @@ FIELDS: dict[str, int | float] = {
     # The cost's largest size since the yardsticks last forgot the earlier iterates, and whether they do now.
     "wildest": 0.0,
     "forget": 1,
+    # Whether the last try changed the active set.
+    "changed": 0,
     # Whether y and z are as in the last iteration, and the rounds that a node per block has taken so far.
     "unmoved": 0,
     "exchanges": 0,

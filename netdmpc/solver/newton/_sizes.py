@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from netdmpc.native._kernel import Doubles, inlined, kernel
+from netdmpc.solver._products import StageMatrix
 from netdmpc.solver._vectors import Primal, Terms
 from netdmpc.solver.newton._records import (
-    DEFINED,
     INPUT,
     KNOWN,
     PHYSICAL,
@@ -24,6 +24,8 @@ EFFORTS = ((1e9, 1e-9, 1e-14), (1e14, 1e-12, 1e-26), (1e20, 1e-15, 1e-40), (1e7,
 PHYSICAL_FACTOR = 1e3
 # A weight stays until it is off by this factor, so that the factor can be kept.
 SLACK = 30.0
+# A larger bound stands for none, and says nothing of a signal's size.
+LARGEST_BOUND = 1e8
 TINY = 1e-280
 
 
@@ -36,16 +38,19 @@ class Sizes(NamedTuple):
     # By line: the largest entry lately. An entry that should be zero counts as this share of it.
     peak: Doubles
     floor: float
+    # Whether the peaks go with each change of the active set, whose multipliers may have been wild.
+    restless: int
     size: Doubles
 
 
 @kernel
 def take_sizes(s: Sizes, progress: Progress) -> None:
+    forget = progress.forget or (s.restless and progress.changed)
     for line in range(s.lines if progress.phase <= PREDICT else 0):
         slots, largest = range(line * s.pitch, (line + 1) * s.pitch), 0.0
         for i in slots:
             largest = max(largest, abs(s.vector[i]))
-        s.peak[line] = largest if progress.forget else max(s.peak[line], largest)
+        s.peak[line] = largest if forget else max(s.peak[line], largest)
         floor = 1e-12 * largest + s.floor * s.peak[line]
         for i in slots:
             s.size[i] = abs(s.vector[i]) + floor
@@ -59,11 +64,13 @@ def _kept(old: float, new: float) -> float:
 
 @inlined
 def _reach(bound: float) -> float:
-    return abs(bound) if abs(bound) < math.inf else 0.0
+    return abs(bound) if abs(bound) < LARGEST_BOUND else 0.0
 
 
 @kernel
-def gauge(terms: Terms, p: Primal, g: Guide, peak: Doubles, progress: Progress, sums: Sums) -> None:
+def gauge(
+    terms: Terms, a: StageMatrix, p: Primal, g: Guide, peak: Doubles, progress: Progress, sums: Sums
+) -> None:
     """Each variable's unit, the size of the cost, and the weights that follow from them."""
     sums.cut_at = progress.cut_at
     firmness = rho = least = 0.0
@@ -87,18 +94,33 @@ def gauge(terms: Terms, p: Primal, g: Guide, peak: Doubles, progress: Progress, 
                 or (outside == 0 and progress.effort)
             ):
                 slope = max(slope, terms.soft_linear[i] + terms.soft_quadratic[i] * outside)
-        unit, least_size = max(own, 1e-3 * peak[line]), math.inf
-        for t in range(1, g.pitch if g.role[last] >= DEFINED else 0):
-            size = g.row_size[g.row[line] * g.pitch + t]
-            unit, least_size = max(unit, size), min(least_size, size)
         bound = max(
             _reach(terms.lower[last]),
             _reach(terms.upper[last]),
             _reach(terms.soft_lower[last]),
             _reach(terms.soft_upper[last]),
         )
-        if unit < 1e-9 * bound + 1e-140:
-            own = unit = bound if bound else g.unit[line]
+        unit, least_size = own, math.inf
+        if g.role[last] == INPUT:
+            # An input at zero has its bounds to go by, and passes that on to what it defines.
+            peak[line] = max(peak[line], bound)
+            # Without those, it has the size at which it would cost as much as the rest, once that is known.
+            costly = math.sqrt(progress.scale / weight) if weight and progress.wildest else 0.0
+            if peak[line] < 1e-10 * costly:
+                peak[line] = costly
+            natural = peak[line]
+        else:
+            row, natural = g.row[line], 0.0
+            for i in range(row * g.pitch + 1, (row + 1) * g.pitch):
+                unit, least_size = max(unit, g.row_size[i]), min(least_size, g.row_size[i])
+            for k in range(a.starts[row], a.starts[row + 1]):
+                natural = max(natural, abs(a.values[k]) * peak[a.offsets[k] // g.pitch])
+            natural = max(natural, bound)
+        if unit < 1e-12 * natural:
+            own = unit = natural
+        unit = max(unit, (1e-3 if progress.effort < 2 else 1e-9) * natural)
+        if unit < 1e-140:
+            unit = g.unit[line]
         g.unit[line] = unit
         sums.cost += (weight * own + slope) * own
         sums.costs += weight + slope > 0

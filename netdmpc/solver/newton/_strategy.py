@@ -37,6 +37,8 @@ ROUNDING_LEVEL, RESIDUAL_SHARE = 1e-13, 1e-6
 STEP_SHARE = 0.3
 # How many times the cost of this iterate an earlier one may have had, and still count as a yardstick.
 WILD = 1e12
+# How many times the cost a force may do over its variable's unit, unless the barrier has confirmed it.
+SWOLLEN = 1e7
 # A violation below this relative size proves nothing.
 LEAST_VIOLATION = 1e-9
 # Tries that bring no progress: before the barrier, at a cross-over from it, and with nothing left to change.
@@ -86,7 +88,7 @@ def judge(sums: Sums, progress: Progress, state: State, control: Control) -> Non
         _take_care(sums, progress, state, entering)
     else:
         progress.cautious = progress.damped = False
-    progress.shortened = sums.shortened > 0
+    progress.shortened, progress.changed = sums.shortened > 0, sums.changes > 0 or entering
     progress.forget |= progress.action == GO_BACK
     progress.unmoved = progress.phase > PREDICT
     if state.verdict == UNDECIDED and progress.exchanges + _next_exchanges(progress) > progress.budget:
@@ -141,14 +143,16 @@ def _judge_try(sums: Sums, progress: Progress, state: State, entering: bool) -> 
     if progress.proved and settled:
         state.verdict = INFEASIBLE
         return
-    if _optimal(sums, progress) and not progress.forget:
+    # Multipliers that are huge and cancel would hide a wrong sign. The barrier's are no larger than need be.
+    swollen = sums.work > SWOLLEN * sums.cost and not progress.steps
+    if settled and _optimal(sums, progress) and not (progress.forget or swollen):
         state.verdict = SOLVED
         return
     better = error < progress.best / 10 or sums.changes < progress.fewest / 2
     progress.strikes += not (better or settled)
     progress.stalls += settled and not (better or progress.shortened)
     # A set that cannot hold and yet does not change needs the barrier, and not more digits.
-    stuck = progress.stalls >= MOST_STALLS and sums.primal > 1e-4 and not progress.steps
+    stuck = progress.stalls >= MOST_STALLS and (sums.primal > 1e-4 or swollen) and not progress.steps
     diverging = sums.changes > 4 * progress.fewest + 20
     allowed = 1 if progress.proved else LATER_STRIKES if progress.steps else FIRST_STRIKES
     progress.best, progress.fewest = min(progress.best, error), min(progress.fewest, sums.changes)
