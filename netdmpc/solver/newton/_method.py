@@ -70,7 +70,7 @@ class Newton:
     ) -> None:
         self._communicator, self._blocks, self._columns, self._w = communicator, blocks, columns, workspace
         self._guide = _guide(blocks, workspace)
-        self._y_sizes = _sizes(workspace.variables, workspace.primal.y, 1e-9, restless=False)
+        self._y_sizes = _sizes(workspace.variables, workspace.primal.y, 1e-6, restless=False)
         self._z_sizes = _sizes(workspace.rows, workspace.dual.z, 1e-20, restless=True)
         self._row_sizes, self._force_sizes = (
             stage_product(matrix._replace(values=np.abs(matrix.values)), sizes.size, out, workspace.stages)
