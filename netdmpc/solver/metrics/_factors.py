@@ -1,5 +1,7 @@
 """Assembling and factoring the matrix of a patch, Σ A·diag(compliance)·Aᵀ over its columns."""
 
+import math
+import mmap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +20,8 @@ MAX_DENSE_ROWS = 256
 # far inside the margin by which the step is shortened.
 SINGLE_CONDITION = 2e3
 SINGLE_MARGIN = 1.005
+# A factor of this size has pages of its own.
+LEAST_MAPPED_BYTES = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -121,6 +125,14 @@ def schur_inverses(diagonal: Floats, below: Floats) -> Floats:
     return inverses
 
 
+def _returnable_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """Pooling frees the factors one by one, and the heap would keep their memory beside the pool's."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < LEAST_MAPPED_BYTES:
+        return np.zeros(shape, dtype)
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype).reshape(shape)
+
+
 @dataclass
 class StagedFactor:
     """A block-tridiagonal factor in the layout of the kernel.
@@ -145,7 +157,7 @@ class StagedFactor:
         parts = (inverses / margin, -margin * below.transpose(0, 2, 1), -margin * below)
         dtype, rows = np.dtype(np.float32 if single else np.float64), diagonal.shape[1]
         padding = -rows % (VECTOR_BYTES // dtype.itemsize)
-        numbers = np.zeros((len(diagonal) + 2 * len(below), rows + rows % 2, rows + padding), dtype)
+        numbers = _returnable_zeros((len(diagonal) + 2 * len(below), rows + rows % 2, rows + padding), dtype)
         numbers[:, :rows, :rows] = np.concatenate(parts)
         return cls(rows, len(diagonal), len(below), numbers.ravel())
 
