@@ -44,6 +44,8 @@ FIELDS: dict[str, int | float] = {
     "gain": 0.0,
     # Whether the iterate that was judged has a variable on a bound.
     "held": 0,
+    # Whether this iteration's residual alone rules `solved` out.
+    "far": 0,
     # Watching for a stall: the centre's moves, the looks so far, and the least error.
     "moves": 0,
     "moves_at_look": 0,

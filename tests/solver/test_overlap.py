@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import netdmpc
+from netdmpc.examples import random_network
 from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._planner import Planner
 from netdmpc.mpc._wiring import Wiring
@@ -37,6 +38,24 @@ def test_no_verdict_on_a_hard_problem_is_wrong(seed):
     assert not oracle.judge(project, solve(project, max_iterations=2000)).wrong
 
 
+def recipe(held):
+    """The paper's recipe. If `held`, the first subsystem's largest state is just beyond a bound."""
+    project = random_network(12).to_dict() | {"solver": {"metric": "overlap"}}
+    if held:
+        states, part = solve(project).states["s1"][1], project["subsystems"]["s1"]
+        k = np.abs(states).argmax()
+        part["x_max" if states[k] > 0 else "x_min"][k] = float(0.9 * states[k])
+    return project
+
+
+def test_one_held_state_does_not_make_the_check_strict_everywhere():
+    project = recipe(held=True)
+    free, held = solve(recipe(held=False)), solve(project)
+    assert held.status == "solved"
+    assert held.iterations <= 1.2 * free.iterations
+    assert relative_error(held.inputs, optimum(project, netdmpc.Network.from_dict(project).x0)[1]) < 1e-4
+
+
 def masses(count=6):
     """A chain whose light inputs saturate."""
     parts = {
@@ -59,8 +78,8 @@ def masses(count=6):
 class Layout:
     """Shards that are driven by hand, step after step. Subsystem k is in shard k modulo their number."""
 
-    def __init__(self, shards, max_exchanges=0):
-        project = netdmpc.Network.from_dict(masses())._project
+    def __init__(self, shards, max_exchanges=0, project=None):
+        project = netdmpc.Network.from_dict(project or masses())._project
         host = {name: str(k % shards) for k, name in enumerate(project.subsystems)}
         self.planners = {process: Planner(Scenario(project), process) for process in set(host.values())}
         drive({name: planner.rewire(Wiring(project, (), host))[0] for name, planner in self.planners.items()})
@@ -106,6 +125,14 @@ def test_layouts_agree_on_warm_steps_and_keep_to_the_budget(max_exchanges):
             assert other_outcome == outcome
             np.testing.assert_equal(other_inputs, inputs)
         states = moved(states, inputs)
+
+
+def test_layouts_agree_with_a_held_state():
+    project = recipe(held=True)
+    states = netdmpc.Network.from_dict(project).x0
+    (outcome, rounds, inputs), alone = (Layout(shards, project=project).step(states) for shards in (12, 1))
+    assert (outcome, rounds) == (alone[0], outcome[2])
+    np.testing.assert_equal(inputs, alone[2])
 
 
 @pytest.mark.parametrize("rounds", [0, 1, 2, 35, 36, 60])

@@ -19,7 +19,7 @@ from netdmpc.solver._state import FIELDS, SOLVED, SUBOPTIMAL, initial_state
 from netdmpc.solver._workspace import Workspace
 from netdmpc.solver.gradient._optimality import Optimality, Sums
 from netdmpc.solver.gradient._stiffness import estimate_stiffness, surroundings
-from netdmpc.solver.gradient._termination import decide, remember
+from netdmpc.solver.gradient._termination import decide, remember, screen
 from netdmpc.solver.gradient._weights import adapted_rho, least_rho, next_firmness, recentre, resting_rho
 from netdmpc.solver.metrics._factors import DiagonalFactor, Factor, StagedFactor
 from netdmpc.solver.metrics._metric import Metric
@@ -52,7 +52,7 @@ class DualGradient:
         self._minimisers = [(name, block.minimise) for name, block in blocks.items() if block.minimise]
         self._proxes = [(name, block.prox) for name, block in blocks.items() if block.prox]
         self._reduction = Reduction(communicator, workspace.exchanges, len(Sums._fields))
-        self._optimality = Optimality(workspace, self._reduction.own)
+        self._optimality = Optimality(workspace, communicator.local, self._reduction.own)
         # The verdict names an iterate that is `delay` iterations old, so those in between are kept.
         iterate = (workspace.primal.y, workspace.dual.z) if self._reduction.delay else ()
         self._recent = [(vector, np.zeros((self._reduction.delay + 1, len(vector)))) for vector in iterate]
@@ -120,7 +120,9 @@ class DualGradient:
     def terminate(self) -> Steps:
         w = self._w
         return [
-            *self._optimality.steps(self._singular or self._following),
+            *self._optimality.measure(self._singular or self._following),
+            screen(w.state, self._reduction.own),
+            self._optimality.check(),
             *self._reduction.steps,
             *[self._observe] * bool(self.observer),
             *(remember(vector, recent, len(vector), w.state) for vector, recent in self._recent),
@@ -230,7 +232,9 @@ class DualGradient:
 
     def _set_rho(self, rho: Floats) -> None:
         primal = self._w.primal
-        primal.rho[:], primal.pull[:] = rho, 0.0
+        # Pages that are never written take no memory.
+        if primal.rho.any() or rho.any():
+            primal.rho[:], primal.pull[:] = rho, 0.0
         np.divide(1.0, primal.weight + rho, out=primal.compliance, where=self._w.free)
         primal.gauge[:] = primal.weight + self._resting_rho
         if self._singular or self._following:

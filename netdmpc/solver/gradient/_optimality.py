@@ -4,12 +4,14 @@ The argmin keeps the bounds and their multipliers exact. What is left is the res
 pull of the proximal term, and the duality gap that they make.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from netdmpc._arrays import Floats
-from netdmpc.native._kernel import Doubles, Step, inlined, summing_kernel
+from netdmpc.native._kernel import Doubles, Integers, Step, inlined, summing_kernel
 from netdmpc.solver._products import StageMatrix
 from netdmpc.solver._state import State
 from netdmpc.solver._vectors import Dual, Primal, Terms
@@ -17,6 +19,11 @@ from netdmpc.solver._workspace import Workspace
 
 # What a row may miss by, as a fraction of the tolerance, where it might hide that a hard bound is broken.
 TIGHT = 1e-3
+# How far below the tolerance the rows that fail their own test must be in the whole. It is far more in
+# a block that holds a variable on a bound, since a light one hardly shows in the residual,
+ROW_MARGIN, HELD_ROW_MARGIN = 0.1, 1e-4
+# unless the block's inputs can mend the row, and so tell what it is worth.
+REPAIR_MARGIN = 0.5
 
 
 class Sums(NamedTuple):
@@ -37,16 +44,17 @@ class Sums(NamedTuple):
     work: float  # Σ |force · (y − target)|, which has the penalties' part of the cost too
     size: float  # ‖y‖ in H
     held: float  # how many variables are on a bound, or beyond a soft one
-    held_states: float  # how many of those are not u
-    limited: float  # how many of those in turn are on a hard bound
 
     distance: float  # ‖y − target‖ in the gauge
     leak: float  # ‖AᵀΔz‖ in the inverse gauge, without what hard bounds bear
     spill: float  # the same, as Σ |AᵀΔz| · |y|
     support: float  # ‖AᵀΔz‖ in the inverse gauge, of what the hard bounds of other variables than u bear
 
+    held_states: float  # how many of the `held` are not u
+    limited: float  # how many of those in turn are on a hard bound
     unmet_rows: float  # the part of `residual` in rows where it is not small beside their terms
-    loose_rows: float  # the same, at TIGHT times the tolerance
+    held_rows: float  # the same in blocks that hold a variable, or less if their inputs can mend it
+    loose_rows: float  # as `held_rows`, at TIGHT times the tolerance
 
     pull: float  # ‖pull‖ in inverse stiffness
     input_pull: float  # ‖pull / stiffness‖ of u
@@ -61,32 +69,48 @@ def read_sums(s: Doubles) -> Sums:
     # Only rounding makes the residual negative, and that must not pass for convergence.
     return Sums(
         abs(s[0]), s[1], s[2], s[3], s[4],
-        s[5], s[6], s[7], s[8], s[9], s[10], s[11], s[12], s[13], s[14], s[15],
-        s[16], s[17], s[18], s[19],
-        s[20], s[21],
-        s[22], s[23], s[24], s[25], s[26], s[27],
+        s[5], s[6], s[7], s[8], s[9], s[10], s[11], s[12], s[13],
+        s[14], s[15], s[16], s[17],
+        s[18], s[19], s[20], s[21], s[22],
+        s[23], s[24], s[25], s[26], s[27], s[28],
     )  # fmt: skip
 
 
-class Optimality:
-    """Its `steps` put this shard's share of the `Sums` into `sums`."""
+class _Blocks(NamedTuple):
+    """The first line of each block's variables and of its rows, and the ends of the last block's."""
 
-    def __init__(self, workspace: Workspace, sums: Floats) -> None:
+    number: int
+    variables: Integers
+    rows: Integers
+    pitch: int
+
+
+class Optimality:
+    """`measure` and then `check` put this shard's share of the `Sums` into `sums`."""
+
+    def __init__(self, workspace: Workspace, names: Sequence[str], sums: Floats) -> None:
         self._w, self._sums = workspace, sums
         self._y_sizes, self._z_sizes = np.zeros(workspace.variables.count), np.zeros(workspace.rows.count)
+        variables, rows = (
+            np.array([0, *(lines.span[name].stop for name in names)], np.int64)
+            for lines in (workspace.variables, workspace.rows)
+        )
+        self._blocks = _Blocks(len(names), variables, rows, workspace.rows.pitch)
 
-    def steps(self, proximal: bool) -> list[Step]:
-        w, sums, pitch = self._w, self._sums, self._w.rows.pitch
-        steps: list[Step] = [
-            _measure(w.terms, w.primal, w.dual, sums),
-            _line_sizes(w.primal.y, self._y_sizes, len(self._y_sizes), pitch),
-            _check_rows(w.matrix, w.dual, self._y_sizes, pitch, w.state, sums),
-        ]
+    def check(self) -> Step:
+        """The rows one by one, unless the state says that the iterate is `far` from passing."""
+        w, sizes = self._w, self._y_sizes
+        return _check_rows(
+            self._blocks, w.matrix, w.terms, w.primal, w.dual, sizes, len(sizes), w.state, self._sums
+        )
+
+    def measure(self, proximal: bool) -> list[Step]:
+        w, sums, sizes, pitch = self._w, self._sums, self._z_sizes, self._w.rows.pitch
+        steps: list[Step] = [_measure(w.terms, w.primal, w.dual, sums)]
         if proximal:
             steps += [
                 _measure_pull(w.terms, w.primal, sums),
-                _line_sizes(w.dual.z, self._z_sizes, len(self._z_sizes), pitch),
-                _check_forces(w.transposed, w.primal, self._z_sizes, pitch, w.state, sums),
+                _check_forces(w.transposed, w.primal, w.dual, sizes, len(sizes), pitch, w.state, sums),
             ]
         return steps
 
@@ -103,11 +127,12 @@ def _measure(terms: Terms, p: Primal, d: Dual, sums: Doubles) -> None:
         rise += r * (z - d.last_z[i])
     sums[0], sums[1], sums[2], sums[3], sums[4] = residual, ascent + residual, residual_change, gap, rise
 
-    input_change = inputs = weighted_inputs = count = compliance = cost = work = size = 0.0
-    held = held_states = limited = distance = leak = spill = support = 0.0
+    input_change = inputs = weighted_inputs = count = compliance = cost = work = size = held = 0.0
+    distance = leak = spill = support = 0.0
+    # A branch would keep this loop from being vectorised.
     for i in range(p.size):
-        y, watched, gauge, free = p.y[i], p.watched[i], p.gauge[i], p.gauge[i] > 0
-        offset, inverse = y - terms.target[i], 1 / gauge if free else 0.0
+        y, watched, gauge, free = p.y[i], p.watched[i], p.gauge[i], 1.0 * (p.gauge[i] > 0)
+        offset, inverse = y - terms.target[i], free / max(gauge, 1 - free)
         input_change += watched * (y - p.last_y[i]) ** 2
         inputs += watched * y * y
         weighted_inputs += watched * gauge * y * y
@@ -116,24 +141,30 @@ def _measure(terms: Terms, p: Primal, d: Dual, sums: Doubles) -> None:
         cost += p.weight[i] * offset * offset
         work += abs(p.force[i] * offset)
         size += max(p.weight[i], watched * gauge) * y * y
-        low, high = y == terms.lower[i], y == terms.upper[i]
-        bounded = free & (low | high | (y <= terms.soft_lower[i]) | (y >= terms.soft_upper[i]))
-        held += 1.0 if bounded else 0.0
-        held_states += 1 - watched if bounded else 0.0
-        limited += 1 - watched if free & (low | high) else 0.0
+        held += free * _bounded(terms, y, i)
 
         distance += gauge * offset * offset
-        push = p.force[i] - p.last_force[i] if free else 0.0
-        borne = ((push > 0) & low) | ((push < 0) & high)
-        leak += 0.0 if borne else push * push * inverse
-        spill += 0.0 if borne else abs(push) * (abs(y) + abs(offset))
-        support += (1 - watched) * push * push * inverse if borne else 0.0
+        push = free * (p.force[i] - p.last_force[i])
+        borne = push * (((push > 0) & (y == terms.lower[i])) | ((push < 0) & (y == terms.upper[i])))
+        leak += (push - borne) ** 2 * inverse
+        spill += abs(push - borne) * (abs(y) + abs(offset))
+        support += (1 - watched) * borne * borne * inverse
     sums[5], sums[6], sums[7], sums[8], sums[9] = input_change, inputs, weighted_inputs, count, compliance
-    sums[10], sums[11], sums[12] = cost, work, size
-    sums[13], sums[14], sums[15] = held, held_states, limited
-    sums[16], sums[17], sums[18], sums[19] = distance, leak, spill, support
-    # Without proximal terms nothing fills these.
-    sums[22] = sums[23] = sums[24] = sums[25] = sums[26] = sums[27] = 0.0
+    sums[10], sums[11], sums[12], sums[13] = cost, work, size, held
+    sums[14], sums[15], sums[16], sums[17] = distance, leak, spill, support
+    # The other kernels do not always run.
+    for i in range(18, 29):
+        sums[i] = 0.0
+
+
+@inlined
+def _limited(terms: Terms, y: float, i: int) -> bool:
+    return bool((y == terms.lower[i]) | (y == terms.upper[i]))
+
+
+@inlined
+def _bounded(terms: Terms, y: float, i: int) -> bool:
+    return bool(_limited(terms, y, i) | (y <= terms.soft_lower[i]) | (y >= terms.soft_upper[i]))
 
 
 @summing_kernel
@@ -155,10 +186,10 @@ def _measure_pull(terms: Terms, p: Primal, sums: Doubles) -> None:
         move += p.rho[i] * moved
         input_move += p.watched[i] * moved
         weighted_move += p.watched[i] * p.weight[i] * moved
-    sums[22], sums[23], sums[24], sums[25], sums[26] = pulls, input_pull, move, input_move, weighted_move
+    sums[23], sums[24], sums[25], sums[26], sums[27] = pulls, input_pull, move, input_move, weighted_move
 
 
-@summing_kernel
+@inlined
 def _line_sizes(x: Doubles, sizes: Doubles, lines: int, pitch: int) -> None:
     for line in range(lines):
         size = 0.0
@@ -178,27 +209,82 @@ def _terms(enough: float, matrix: StageMatrix, line: int, sizes: Doubles, pitch:
     return total
 
 
+@inlined
+def _repair(b: _Blocks, block: int, line: int, matrix: StageMatrix, p: Primal, d: Dual) -> float:
+    """The least change of a block's own inputs, in the gauge, that meets a row at every stage."""
+    first, last, change = b.variables[block] * b.pitch, b.variables[block + 1] * b.pitch, 0.0
+    for t in range(b.pitch - 1):
+        reach = 0.0
+        for k in range(matrix.starts[line], matrix.starts[line + 1]):
+            i = matrix.offsets[k] + t
+            if first <= i < last and p.watched[i] > 0:
+                reach += matrix.values[k] ** 2 / p.gauge[i]
+        if reach == 0:
+            return math.inf
+        change += d.residual[line * b.pitch + 1 + t] ** 2 / reach
+    return change
+
+
 @summing_kernel
 def _check_rows(
-    matrix: StageMatrix, d: Dual, sizes: Doubles, pitch: int, state: State, sums: Doubles
+    b: _Blocks,
+    matrix: StageMatrix,
+    terms: Terms,
+    p: Primal,
+    d: Dual,
+    sizes: Doubles,
+    lines: int,
+    state: State,
+    sums: Doubles,
 ) -> None:
-    unmet = loose = 0.0
-    for line in range(d.size // pitch):
-        error = part = 0.0
-        for i in range(line * pitch, (line + 1) * pitch):
-            error += d.residual[i] ** 2
-            part += abs(d.residual[i] * d.step[i])
-        error /= state.tolerance**2
-        size = _terms(error / TIGHT**2, matrix, line, sizes, pitch, 0)
-        unmet += part if size < error else 0.0
-        loose += part if size < error / TIGHT**2 else 0.0
-    sums[20], sums[21] = unmet, loose
+    """What the metric overrates lies along the columns of held variables, so it shows in their blocks."""
+    if state.far:
+        return
+    pitch = b.pitch
+    _line_sizes(p.y, sizes, lines, pitch)
+    held_states = limited = unmet_rows = held_rows = loose_rows = 0.0
+    for block in range(b.number):
+        held = states = 0.0
+        for i in range(b.variables[block] * pitch, b.variables[block + 1] * pitch):
+            y, free = p.y[i], 1.0 * (p.gauge[i] > 0)
+            held += free * _bounded(terms, y, i)
+            states += (free - p.watched[i]) * _bounded(terms, y, i)
+            limited += (free - p.watched[i]) * _limited(terms, y, i)
+        held_states += states
+        # Several bounds may work against each other, and then no input mends one without breaking another.
+        lone = held == states == 1
+        strictness = 1 / TIGHT**2 if held > 0 else 1.0
+        for line in range(b.rows[block], b.rows[block + 1]):
+            error = part = 0.0
+            for i in range(line * pitch, (line + 1) * pitch):
+                error += d.residual[i] ** 2
+                part += abs(d.residual[i] * d.step[i])
+            error /= state.tolerance**2
+            size = _terms(error * strictness, matrix, line, sizes, pitch, 0)
+            if size >= error * strictness:
+                continue
+            if lone:
+                repair = _repair(b, block, line, matrix, p, d)
+                part = min(part, repair * (HELD_ROW_MARGIN / REPAIR_MARGIN) ** 2)
+            if size < error:
+                unmet_rows += part
+                held_rows += part if held > 0 else 0.0
+            loose_rows += part if held > 0 else 0.0
+    sums[18], sums[19], sums[20], sums[21], sums[22] = held_states, limited, unmet_rows, held_rows, loose_rows
 
 
 @summing_kernel
 def _check_forces(
-    transposed: StageMatrix, p: Primal, sizes: Doubles, pitch: int, state: State, sums: Doubles
+    transposed: StageMatrix,
+    p: Primal,
+    d: Dual,
+    sizes: Doubles,
+    lines: int,
+    pitch: int,
+    state: State,
+    sums: Doubles,
 ) -> None:
+    _line_sizes(d.z, sizes, lines, pitch)
     unmet = 0.0
     for line in range(p.size // pitch):
         error = part = 0.0
@@ -208,4 +294,4 @@ def _check_forces(
         error /= state.tolerance**2
         if _terms(error, transposed, line, sizes, pitch, 1) < error:
             unmet += part
-    sums[27] = unmet
+    sums[28] = unmet

@@ -18,7 +18,7 @@ from netdmpc.solver._state import (
     UNDECIDED,
     State,
 )
-from netdmpc.solver.gradient._optimality import Sums, read_sums
+from netdmpc.solver.gradient._optimality import HELD_ROW_MARGIN, ROW_MARGIN, Sums, read_sums
 from netdmpc.solver.gradient._weights import LEAST_FIRMNESS, MOST_FIRMNESS
 
 # How far below the tolerance the estimates of the error must be.
@@ -26,9 +26,8 @@ GAIN_MARGIN = 0.5
 PULL_MARGIN = 0.1
 # The metric overrates what a held variable gives way, so the residual then needs more of a margin.
 RESIDUAL_MARGIN, HELD_RESIDUAL_MARGIN = 0.3, 0.1
-# A row or a variable that fails its own test must count for this little in the whole. Rows count
-# for more where a state is held, since a light one hardly shows in the residual.
-ROW_MARGIN, HELD_ROW_MARGIN, FORCE_MARGIN = 0.1, 1e-4, 1e-3
+# A variable that fails its own test must count for this little in the whole.
+FORCE_MARGIN = 1e-3
 # Behind a hard bound on a state, a small gap and a residual that stands still may hide a large multiplier.
 LIMITED_GAP_MARGIN = 0.002
 PLATEAU, LONGEST_PLATEAU = 10.0, 1e3
@@ -56,6 +55,14 @@ def remember(source: Doubles, recent: Doubles, size: int, state: State) -> None:
     target = offset(recent, state.iteration % (state.delay + 1) * size)
     for i in range(size):
         target[i] = source[i]
+
+
+@kernel
+def screen(state: State, s: Doubles) -> None:
+    """Spare a shard that has the totals to itself the check of the rows, where that cannot matter."""
+    sums = read_sums(s)
+    scale = _scales(state, sums, state.first if state.judged else sums.residual)[2]
+    state.far = state.delay == 0 and math.sqrt(sums.residual / scale) / _margin(sums) > state.tolerance
 
 
 @kernel
@@ -105,11 +112,7 @@ def _judge(state: State, sums: Sums) -> int:
 
     state.held = sums.held > 0
 
-    vanished = sums.size < VANISHED**2 * state.first
-    noise = ROUNDING**2 * (state.first if vanished else sums.size) + LEAST_RESIDUAL
-    floor = COST_FLOOR**2 * sums.cost if sums.inputs > 0 else IDLE_FLOOR**2 * (sums.cost + sums.work)
-    floor = max(floor, noise / (HELD_RESIDUAL_MARGIN * tolerance) ** 2)
-    scale = max(sums.weighted_inputs, floor)
+    noise, floor, scale = _scales(state, sums, state.first)
     # Inputs that are lost in rounding have nothing to be relative to.
     moving = sums.inputs > 0 and sums.weighted_inputs > 1e4 * noise
     inputs = sums.inputs if moving else math.inf
@@ -118,7 +121,7 @@ def _judge(state: State, sums: Sums) -> int:
 
     state.residual = math.sqrt(sums.residual / scale)
     estimate = max(
-        state.residual / (HELD_RESIDUAL_MARGIN if state.held else RESIDUAL_MARGIN),
+        state.residual / _margin(sums),
         math.sqrt(state.gain * sums.residual / inputs) / GAIN_MARGIN,
     )
     inner = estimate
@@ -148,6 +151,21 @@ def _judge(state: State, sums: Sums) -> int:
 
 
 @inlined
+def _scales(state: State, sums: Sums, first: float) -> tuple[float, float, float]:
+    """What is rounding, the least size that inputs count for, and their size; all squared, in the gauge."""
+    vanished = sums.size < VANISHED**2 * first
+    noise = ROUNDING**2 * (first if vanished else sums.size) + LEAST_RESIDUAL
+    floor = COST_FLOOR**2 * sums.cost if sums.inputs > 0 else IDLE_FLOOR**2 * (sums.cost + sums.work)
+    floor = max(floor, noise / (HELD_RESIDUAL_MARGIN * state.tolerance) ** 2)
+    return noise, floor, max(sums.weighted_inputs, floor)
+
+
+@inlined
+def _margin(sums: Sums) -> float:
+    return HELD_RESIDUAL_MARGIN if sums.held > 0 else RESIDUAL_MARGIN
+
+
+@inlined
 def _plateau(sums: Sums, comparable: bool) -> float:
     """The allowance for a residual that hardly changes, while a multiplier is still on its way."""
     if sums.limited == 0:
@@ -159,8 +177,8 @@ def _plateau(sums: Sums, comparable: bool) -> float:
 
 @inlined
 def _row_error(sums: Sums, scale: float) -> float:
-    unmet = sums.loose_rows if sums.limited > 0 else sums.unmet_rows
-    return math.sqrt(unmet / scale) / (HELD_ROW_MARGIN if sums.held_states > 0 else ROW_MARGIN)
+    held = sums.loose_rows if sums.limited > 0 else sums.held_rows if sums.held_states > 0 else 0.0
+    return math.sqrt(max(sums.unmet_rows / ROW_MARGIN**2, held / HELD_ROW_MARGIN**2) / scale)
 
 
 @inlined
