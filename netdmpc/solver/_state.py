@@ -65,6 +65,8 @@ FIELDS: dict[str, int | float] = {
     # Whether infeasibility can be proved, and whether the rows might contradict each other by themselves.
     "certify": 0,
     "overdetermined": 0,
+    # How many times the plan's distance from its targets a proof of infeasibility must reach.
+    "proof_distance": 0.0,
     # The rounds of an iteration and of a reweighting.
     "per_iteration": 0,
     "per_reweight": 0,
@@ -82,7 +84,7 @@ STATE = np.dtype([(name, np.float64 if type(value) is float else np.int64) for n
 State = Annotated[Any, STATE]
 
 
-def initial_state(settings: SolverSettings, lag: int, **facts: int) -> Any:
+def initial_state(settings: SolverSettings, lag: int, **facts: float) -> Any:
     """The state at the start of a solve. `facts` are further fields."""
     given = facts | {
         "lag": lag,

@@ -31,8 +31,9 @@ def test_bounds_on_inputs_alone_are_never_infeasible():
     assert solve(case("unstable"), max_iterations=2000).status in ("solved", "iteration_limit")
 
 
-# Inputs of very different weights, a plan far larger than its inputs, and stiffness that is overrated.
-@pytest.mark.parametrize("seed", [*range(10), 59, 86, 119, 176, 221, 299, 625, 976])
+# Inputs of very different weights, a plan far larger than its inputs, stiffness that is overrated,
+# and unstable plants whose feasible plans all run far away.
+@pytest.mark.parametrize("seed", [*range(10), 59, 86, 119, 176, 221, 299, 625, 976, 4119, 4436])
 def test_no_verdict_on_a_hard_problem_is_wrong(seed):
     project = hard_project(seed)
     assert not oracle.judge(project, solve(project, max_iterations=2000)).wrong

@@ -19,7 +19,7 @@ from netdmpc.solver._state import FIELDS, SOLVED, SUBOPTIMAL, initial_state
 from netdmpc.solver._workspace import Workspace
 from netdmpc.solver.gradient._optimality import Optimality, Sums
 from netdmpc.solver.gradient._stiffness import estimate_stiffness, surroundings
-from netdmpc.solver.gradient._termination import decide, remember, screen
+from netdmpc.solver.gradient._termination import decide, proof_distance, remember, screen
 from netdmpc.solver.gradient._weights import adapted_rho, least_rho, next_firmness, recentre, resting_rho
 from netdmpc.solver.metrics._factors import DiagonalFactor, Factor, StagedFactor
 from netdmpc.solver.metrics._metric import Metric
@@ -67,10 +67,12 @@ class DualGradient:
             any(map(_overdetermined, blocks)),
             any((block.weights == 0).any() for block in blocks),
             max(block.rows for block in blocks),
+            max(proof_distance(name, block) for name, block in self._blocks.items()),
         ]
-        any_prox, any_minimiser, overdetermined, singular, height = yield from self._communicator.agree(
+        agreed = yield from self._communicator.agree(
             [facts], lambda everyone: [max(column) for column in zip(*everyone, strict=True)]
         )
+        any_prox, any_minimiser, overdetermined, singular, height, distance = agreed
         self._singular = singular
         self._adaptive = self._patched and not (any_prox or any_minimiser)
         per_iteration = topology.exchanges_per_iteration * bool(topology.depth)
@@ -86,6 +88,7 @@ class DualGradient:
             spacing=min(max(height**2 // 8, LEAST_WAIT), MOST_SPACING),
             certify=not any_prox,
             overdetermined=overdetermined,
+            proof_distance=distance,
             per_iteration=per_iteration,
             per_reweight=self._adaptive * per_iteration // 2,
         )

@@ -7,8 +7,11 @@ This is compiled with the kernels, since a small node would otherwise spend more
 
 import math
 
+import numpy as np
+
 from netdmpc.native._kernel import Doubles, inlined, kernel
 from netdmpc.native._simd import offset
+from netdmpc.solver._standard_form import Block
 from netdmpc.solver._state import (
     INFEASIBLE,
     ITERATION_LIMIT,
@@ -47,6 +50,22 @@ INNER_ACCURACY = 0.3
 SHORT_CYCLE, LONG_CYCLE = 4, 30
 # Infeasible: no feasible plan lies within this many times the plan's distance from its targets.
 INFEASIBLE_DISTANCE = 1e5
+# An unstable plant's feasible plans may all be far away, so the proof must outreach its growth this much.
+GROWTH_MARGIN = 100.0
+
+
+def proof_distance(name: str, block: Block) -> float:
+    """How far a proof of infeasibility must reach, given what a block's own dynamics do over the horizon."""
+    stages = block.weights.shape[1]
+    if stages == 1 or not block.defined.size:
+        return INFEASIBLE_DISTANCE
+    # Only states carry over from stage to stage, so this has the eigenvalues of −A, and zeros.
+    transition = block.links[name][1][:, block.defined]
+    # The norm bounds the spectral radius, and costs far less.
+    if np.linalg.norm(transition, np.inf) <= (INFEASIBLE_DISTANCE / GROWTH_MARGIN) ** (1 / stages):
+        return INFEASIBLE_DISTANCE
+    radius = min(np.abs(np.linalg.eigvals(transition)).max(), 1e100 ** (1 / stages))
+    return max(INFEASIBLE_DISTANCE, GROWTH_MARGIN * float(radius) ** stages)
 
 
 @kernel
@@ -205,7 +224,7 @@ def _infeasible(state: State, sums: Sums, noise: float) -> bool:
     # Along Δz, every feasible y′ has rise ≤ √leak · ‖y′ − y‖. `spill` says the same without the weights.
     # Heavy weights on held variables inflate the residual, so it counts for no more than at first.
     reach = math.sqrt(sums.leak) * math.sqrt(max(sums.distance, min(sums.residual, state.first)))
-    far = sums.rise > INFEASIBLE_DISTANCE * max(reach, sums.spill)
+    far = sums.rise > state.proof_distance * max(reach, sums.spill)
     # Bounds on inputs alone can always be kept, however far the states go.
     blamed = state.overdetermined or sums.support > INFEASIBLE_DISTANCE * sums.leak
     return bool(sums.residual > 1e6 * noise and far and blamed)
