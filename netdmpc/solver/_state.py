@@ -44,6 +44,8 @@ FIELDS: dict[str, int | float] = {
     "gain": 0.0,
     # Whether the iterate that was judged has a variable on a bound.
     "held": 0,
+    # Whether this iteration's residual alone rules `solved` out.
+    "far": 0,
     # Watching for a stall: the centre's moves, the looks so far, and the least error.
     "moves": 0,
     "moves_at_look": 0,
@@ -63,6 +65,8 @@ FIELDS: dict[str, int | float] = {
     # Whether infeasibility can be proved, and whether the rows might contradict each other by themselves.
     "certify": 0,
     "overdetermined": 0,
+    # How many times the plan's distance from its targets a proof of infeasibility must reach.
+    "proof_distance": 0.0,
     # The rounds of an iteration and of a reweighting.
     "per_iteration": 0,
     "per_reweight": 0,
@@ -80,7 +84,7 @@ STATE = np.dtype([(name, np.float64 if type(value) is float else np.int64) for n
 State = Annotated[Any, STATE]
 
 
-def initial_state(settings: SolverSettings, lag: int, **facts: int) -> Any:
+def initial_state(settings: SolverSettings, lag: int, **facts: float) -> Any:
     """The state at the start of a solve. `facts` are further fields."""
     given = facts | {
         "lag": lag,

@@ -7,8 +7,11 @@ This is compiled with the kernels, since a small node would otherwise spend more
 
 import math
 
+import numpy as np
+
 from netdmpc.native._kernel import Doubles, inlined, kernel
 from netdmpc.native._simd import offset
+from netdmpc.solver._standard_form import Block
 from netdmpc.solver._state import (
     INFEASIBLE,
     ITERATION_LIMIT,
@@ -18,7 +21,7 @@ from netdmpc.solver._state import (
     UNDECIDED,
     State,
 )
-from netdmpc.solver.gradient._optimality import Sums, read_sums
+from netdmpc.solver.gradient._optimality import HELD_ROW_MARGIN, ROW_MARGIN, Sums, read_sums
 from netdmpc.solver.gradient._weights import LEAST_FIRMNESS, MOST_FIRMNESS
 
 # How far below the tolerance the estimates of the error must be.
@@ -26,9 +29,8 @@ GAIN_MARGIN = 0.5
 PULL_MARGIN = 0.1
 # The metric overrates what a held variable gives way, so the residual then needs more of a margin.
 RESIDUAL_MARGIN, HELD_RESIDUAL_MARGIN = 0.3, 0.1
-# A row or a variable that fails its own test must count for this little in the whole. Rows count
-# for more where a state is held, since a light one hardly shows in the residual.
-ROW_MARGIN, HELD_ROW_MARGIN, FORCE_MARGIN = 0.1, 1e-4, 1e-3
+# A variable that fails its own test must count for this little in the whole.
+FORCE_MARGIN = 1e-3
 # Behind a hard bound on a state, a small gap and a residual that stands still may hide a large multiplier.
 LIMITED_GAP_MARGIN = 0.002
 PLATEAU, LONGEST_PLATEAU = 10.0, 1e3
@@ -48,6 +50,22 @@ INNER_ACCURACY = 0.3
 SHORT_CYCLE, LONG_CYCLE = 4, 30
 # Infeasible: no feasible plan lies within this many times the plan's distance from its targets.
 INFEASIBLE_DISTANCE = 1e5
+# An unstable plant's feasible plans may all be far away, so the proof must outreach its growth this much.
+GROWTH_MARGIN = 100.0
+
+
+def proof_distance(name: str, block: Block) -> float:
+    """How far a proof of infeasibility must reach, given what a block's own dynamics do over the horizon."""
+    stages = block.weights.shape[1]
+    if stages == 1 or not block.defined.size:
+        return INFEASIBLE_DISTANCE
+    # Only states carry over from stage to stage, so this has the eigenvalues of −A, and zeros.
+    transition = block.links[name][1][:, block.defined]
+    # The norm bounds the spectral radius, and costs far less.
+    if np.linalg.norm(transition, np.inf) <= (INFEASIBLE_DISTANCE / GROWTH_MARGIN) ** (1 / stages):
+        return INFEASIBLE_DISTANCE
+    radius = min(np.abs(np.linalg.eigvals(transition)).max(), 1e100 ** (1 / stages))
+    return max(INFEASIBLE_DISTANCE, GROWTH_MARGIN * float(radius) ** stages)
 
 
 @kernel
@@ -56,6 +74,14 @@ def remember(source: Doubles, recent: Doubles, size: int, state: State) -> None:
     target = offset(recent, state.iteration % (state.delay + 1) * size)
     for i in range(size):
         target[i] = source[i]
+
+
+@kernel
+def screen(state: State, s: Doubles) -> None:
+    """Spare a shard that has the totals to itself the check of the rows, where that cannot matter."""
+    sums = read_sums(s)
+    scale = _scales(state, sums, state.first if state.judged else sums.residual)[2]
+    state.far = state.delay == 0 and math.sqrt(sums.residual / scale) / _margin(sums) > state.tolerance
 
 
 @kernel
@@ -105,11 +131,7 @@ def _judge(state: State, sums: Sums) -> int:
 
     state.held = sums.held > 0
 
-    vanished = sums.size < VANISHED**2 * state.first
-    noise = ROUNDING**2 * (state.first if vanished else sums.size) + LEAST_RESIDUAL
-    floor = COST_FLOOR**2 * sums.cost if sums.inputs > 0 else IDLE_FLOOR**2 * (sums.cost + sums.work)
-    floor = max(floor, noise / (HELD_RESIDUAL_MARGIN * tolerance) ** 2)
-    scale = max(sums.weighted_inputs, floor)
+    noise, floor, scale = _scales(state, sums, state.first)
     # Inputs that are lost in rounding have nothing to be relative to.
     moving = sums.inputs > 0 and sums.weighted_inputs > 1e4 * noise
     inputs = sums.inputs if moving else math.inf
@@ -118,7 +140,7 @@ def _judge(state: State, sums: Sums) -> int:
 
     state.residual = math.sqrt(sums.residual / scale)
     estimate = max(
-        state.residual / (HELD_RESIDUAL_MARGIN if state.held else RESIDUAL_MARGIN),
+        state.residual / _margin(sums),
         math.sqrt(state.gain * sums.residual / inputs) / GAIN_MARGIN,
     )
     inner = estimate
@@ -148,6 +170,21 @@ def _judge(state: State, sums: Sums) -> int:
 
 
 @inlined
+def _scales(state: State, sums: Sums, first: float) -> tuple[float, float, float]:
+    """What is rounding, the least size that inputs count for, and their size; all squared, in the gauge."""
+    vanished = sums.size < VANISHED**2 * first
+    noise = ROUNDING**2 * (first if vanished else sums.size) + LEAST_RESIDUAL
+    floor = COST_FLOOR**2 * sums.cost if sums.inputs > 0 else IDLE_FLOOR**2 * (sums.cost + sums.work)
+    floor = max(floor, noise / (HELD_RESIDUAL_MARGIN * state.tolerance) ** 2)
+    return noise, floor, max(sums.weighted_inputs, floor)
+
+
+@inlined
+def _margin(sums: Sums) -> float:
+    return HELD_RESIDUAL_MARGIN if sums.held > 0 else RESIDUAL_MARGIN
+
+
+@inlined
 def _plateau(sums: Sums, comparable: bool) -> float:
     """The allowance for a residual that hardly changes, while a multiplier is still on its way."""
     if sums.limited == 0:
@@ -159,8 +196,8 @@ def _plateau(sums: Sums, comparable: bool) -> float:
 
 @inlined
 def _row_error(sums: Sums, scale: float) -> float:
-    unmet = sums.loose_rows if sums.limited > 0 else sums.unmet_rows
-    return math.sqrt(unmet / scale) / (HELD_ROW_MARGIN if sums.held_states > 0 else ROW_MARGIN)
+    held = sums.loose_rows if sums.limited > 0 else sums.held_rows if sums.held_states > 0 else 0.0
+    return math.sqrt(max(sums.unmet_rows / ROW_MARGIN**2, held / HELD_ROW_MARGIN**2) / scale)
 
 
 @inlined
@@ -187,7 +224,7 @@ def _infeasible(state: State, sums: Sums, noise: float) -> bool:
     # Along Δz, every feasible y′ has rise ≤ √leak · ‖y′ − y‖. `spill` says the same without the weights.
     # Heavy weights on held variables inflate the residual, so it counts for no more than at first.
     reach = math.sqrt(sums.leak) * math.sqrt(max(sums.distance, min(sums.residual, state.first)))
-    far = sums.rise > INFEASIBLE_DISTANCE * max(reach, sums.spill)
+    far = sums.rise > state.proof_distance * max(reach, sums.spill)
     # Bounds on inputs alone can always be kept, however far the states go.
     blamed = state.overdetermined or sums.support > INFEASIBLE_DISTANCE * sums.leak
     return bool(sums.residual > 1e6 * noise and far and blamed)
