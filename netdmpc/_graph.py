@@ -29,6 +29,15 @@ def breadth_first(graph: Mapping[str, set[str]], root: str) -> tuple[dict[str, i
     return depth, parent
 
 
+def within(graph: Mapping[str, set[str]], names: Iterable[str], radius: int) -> set[str]:
+    """Those that are at most so many edges from any of `names`."""
+    found = ring = set(names)
+    for _ in range(radius):
+        ring = {other for name in ring for other in graph[name]} - found
+        found = found | ring
+    return found
+
+
 def islands(sources: Mapping[str, Iterable[str]]) -> list[list[str]]:
     """The connected components, each sorted."""
     graph = undirected(sources)

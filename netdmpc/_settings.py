@@ -2,9 +2,12 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import AliasChoices, Field
 
-from netdmpc._tables import Name, Names, Port, Seconds, Signal, Table, Whole, optional
+from netdmpc._tables import Name, Names, Numbers, Port, Seconds, Table, Whole, optional
+
+# One iteration of `overlap`, and the start of a solve.
+LEAST_BUDGET = 6
 
 
 class SolverSettings(Table):
@@ -15,7 +18,7 @@ class SolverSettings(Table):
     restart: bool = True
     tolerance: float = Field(default=1e-4, ge=1e-12, le=0.1)
     max_iterations: int = Field(default=20_000, ge=1, le=10**9)
-    max_exchanges: Annotated[Whole, Field(ge=6, le=10**9)] | None = optional(
+    max_exchanges: Annotated[Whole, Field(ge=LEAST_BUDGET, le=10**9)] | None = optional(
         "A budget of rounds for each step."
     )
     sdp: Literal["fixed_point", "scs"] = Field(
@@ -34,7 +37,8 @@ class ControlSettings(Table):
 class OpcUaSignals(Table):
     """The node ids of a subsystem's signals, in their order."""
 
-    states: list[str]
+    # Those that are `measured`, which may be written for this key too.
+    states: list[str] = Field(validation_alias=AliasChoices("states", "measured"))
     inputs: list[str] = []
 
 
@@ -43,8 +47,8 @@ class PlantSettings(Table):
 
     type: Literal["linear", "quadruple_tank", "ode", "python", "opcua"] = "linear"
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
-    process_noise: Signal = 0
-    measurement_noise: Signal = 0
+    process_noise: Numbers = 0
+    measurement_noise: Numbers = 0
     delay: bool = False
     source: str | None = optional('"file.py:name" or "package.module:name", for ode and python.')
     options: dict[str, Any] = {}

@@ -33,7 +33,10 @@ def _whole(value: Any) -> Any:
 
 
 def listed(value: Any) -> Any:
-    return list(value) if isinstance(value, tuple) else value
+    if isinstance(value, tuple | range):
+        return list(value)
+    # An array, or a pandas index.
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 Whole = Annotated[int, BeforeValidator(_whole)]
@@ -41,8 +44,7 @@ Seconds = Annotated[float, Field(gt=0, le=1e9)]
 Port = Annotated[Whole, Field(ge=1, le=65535)]
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
 Names = Annotated[list[Name], BeforeValidator(listed)]
-Numbers = Annotated[Any, WithJsonSchema({"type": ["number", "array", "string", "null"]})]
-Signal = Annotated[Any, WithJsonSchema({"type": ["number", "array", "string", "object", "null"]})]
+Numbers = Annotated[Any, WithJsonSchema({"type": ["number", "array", "string", "object", "null"]})]
 
 
 def optional(description: str) -> Any:

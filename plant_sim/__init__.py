@@ -3,7 +3,16 @@
 from plant_sim._linear import LinearPart, LinearPlant
 from plant_sim._ode import OdePlant
 from plant_sim._opcua import OpcUaPlant
-from plant_sim._plant import Noise, Plant
+from plant_sim._plant import DeadTime, Noise, Plant
 from plant_sim._tank import QuadrupleTank
 
-__all__ = ["LinearPart", "LinearPlant", "Noise", "OdePlant", "OpcUaPlant", "Plant", "QuadrupleTank"]
+__all__ = [
+    "DeadTime",
+    "LinearPart",
+    "LinearPlant",
+    "Noise",
+    "OdePlant",
+    "OpcUaPlant",
+    "Plant",
+    "QuadrupleTank",
+]

@@ -1,13 +1,13 @@
 """A network of linear subsystems, integrated exactly as one system."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plant_sim._plant import Floats, Noise, Signals, SimulatedPlant
+from plant_sim._plant import DeadTime, Floats, Noise, Signals, SimulatedPlant
 
 # Above this many states and inputs, the exponential is applied rather than formed.
 MAX_DENSE = 1000
@@ -25,6 +25,9 @@ class LinearPart:
     # The matrices act on deviations from this operating point.
     x_op: Floats | float = 0.0
     u_op: Floats | float = 0.0
+    # Makes the part discrete in any plant, and deaf to `dead_time`. It has its own delays: for each, a
+    # subsystem, which of its inputs and disturbances, from how many steps ago, and the effect on the state.
+    lags: Sequence[tuple[str, int, int, Floats]] | None = None
 
 
 class LinearPlant(SimulatedPlant):
@@ -39,14 +42,19 @@ class LinearPlant(SimulatedPlant):
         continuous: bool,
         noise: Noise | None = None,
         delay: Mapping[str, ArrayLike] | None = None,
+        sensors: Callable[[Signals], Signals] | None = None,
+        dead_time: Mapping[str, DeadTime] | None = None,
     ) -> None:
-        super().__init__(x0, noise, delay)
+        super().__init__(x0, noise, delay, sensors, dead_time)
         self._parts, self._hold = parts, sample_time if continuous else None
-        self._transition: tuple[list[str], Callable[[Floats], Floats]] | None = None
+        # For these subsystems, by the share of a step.
+        self._names: list[str] = []
+        self._transitions: dict[float, Callable[[Floats], Floats]] = {}
+        self._depth += max((lag[2] for part in parts.values() for lag in part.lags or ()), default=0)
 
-    def _advance(self, inputs: Signals, disturbances: Signals) -> Signals:
+    def _advance(self, inputs: Signals, disturbances: Signals, start: float, end: float) -> Signals:
         names, parts = list(inputs), self._parts
-        if not names:
+        if not names or (self._hold is None and end < 1):
             return {}
         signals = [
             *(self.state[name] - parts[name].x_op for name in names),
@@ -54,13 +62,36 @@ class LinearPlant(SimulatedPlant):
             *(disturbances.get(name, np.zeros(0)) for name in names),
         ]
         starts = np.cumsum([0, *map(len, signals)])
-        if self._transition is None or self._transition[0] != names:
-            self._transition = names, self._discretise(names, starts)
+        if self._names != names:
+            self._names, self._transitions = names, {}
+        if (share := end - start) not in self._transitions:
+            self._transitions[share] = self._discretise(names, starts, share)
         with np.errstate(all="ignore"):
-            following = self._transition[1](np.concatenate(signals))
-        return {name: following[starts[k] : starts[k + 1]] + parts[name].x_op for k, name in enumerate(names)}
+            following = self._transitions[share](np.concatenate(signals))
+            found = {
+                name: following[starts[k] : starts[k + 1]] + parts[name].x_op for k, name in enumerate(names)
+            }
+            for name in (name for name in names if parts[name].lags is not None):
+                found[name] = self._sampled(name, names) if end == 1 else self.state[name]
+        return found
 
-    def _discretise(self, names: list[str], starts: Any) -> Callable[[Floats], Floats]:
+    def _sampled(self, name: str, present: Sequence[str]) -> Floats:
+        part = self._parts[name]
+
+        def deviation(source: str, lag: int) -> Floats:
+            row = self._earlier(source, lag, slice(None)).copy()
+            row[: len(self._lags[source])] -= self._parts[source].u_op
+            return row
+
+        x = part.A[name] @ self.state[name]
+        for source in (source for source in part.B if source in present):
+            x += np.hstack([part.B[source], part.E[source]]) @ deviation(source, 0)
+        for source, signal, lag, effect in part.lags or ():
+            if source in present:
+                x += effect * deviation(source, lag)[signal]
+        return x
+
+    def _discretise(self, names: list[str], starts: Any, share: float) -> Callable[[Floats], Floats]:
         """The map of (x, u, d) to the next x, followed by entries that do not matter."""
         from scipy import linalg, sparse
 
@@ -81,7 +112,7 @@ class LinearPlant(SimulatedPlant):
         matrix = sparse.csr_array(entries, shape=(starts[-1], starts[-1]))
         if self._hold is None:
             return lambda signals: matrix @ signals
-        matrix *= self._hold
+        matrix *= self._hold * share
         if starts[-1] > MAX_DENSE:
             return lambda signals: sparse.linalg.expm_multiply(matrix, signals)
         exponential = linalg.expm(matrix.toarray())

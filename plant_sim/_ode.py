@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plant_sim._plant import Floats, Noise, Signals, SimulatedPlant
+from plant_sim._plant import DeadTime, Floats, Noise, Signals, SimulatedPlant
 
 Derivative = Callable[[float, Signals, Signals, Signals], Mapping[str, ArrayLike]]
 
@@ -21,11 +21,13 @@ class OdePlant(SimulatedPlant):
         *,
         noise: Noise | None = None,
         delay: Mapping[str, ArrayLike] | None = None,
+        sensors: Callable[[Signals], Signals] | None = None,
+        dead_time: Mapping[str, DeadTime] | None = None,
     ) -> None:
-        super().__init__(x0, noise, delay)
+        super().__init__(x0, noise, delay, sensors, dead_time)
         self._derivative, self._sample_time = derivative, sample_time
 
-    def _advance(self, inputs: Signals, disturbances: Signals) -> Signals:
+    def _advance(self, inputs: Signals, disturbances: Signals, start: float, end: float) -> Signals:
         from scipy.integrate import solve_ivp
 
         names = list(inputs)
@@ -43,9 +45,9 @@ class OdePlant(SimulatedPlant):
                 raise ArithmeticError(f"the derivative is not finite at t = {time:g}")
             return result
 
-        span = self._sample_time * np.array([self.step, self.step + 1])
-        start = np.concatenate([self.state[name] for name in names])
-        solution = solve_ivp(slope, span, start, method="LSODA", rtol=1e-9, atol=1e-11)
+        span = self._sample_time * (self.step + np.array([start, end]))
+        initial = np.concatenate([self.state[name] for name in names])
+        solution = solve_ivp(slope, span, initial, method="LSODA", rtol=1e-9, atol=1e-11)
         if not solution.success:
             raise ArithmeticError(f"the integration failed at t = {solution.t[-1]:g}: {solution.message}")
         return by_name(solution.y[:, -1])

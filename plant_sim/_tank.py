@@ -1,12 +1,12 @@
 """Johansson's quadruple tank at its non-minimum-phase setting. Levels in cm, inputs in volts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from plant_sim._ode import OdePlant
-from plant_sim._plant import Floats, Noise, Signals
+from plant_sim._plant import DeadTime, Floats, Noise, Signals
 
 GRAVITY = 981.0
 # By side, each of which has a pump, a lower tank, and an upper tank that the other pump fills.
@@ -24,8 +24,12 @@ class QuadrupleTank(OdePlant):
         *,
         noise: Noise | None = None,
         delay: Mapping[str, ArrayLike] | None = None,
+        sensors: Callable[[Signals], Signals] | None = None,
+        dead_time: Mapping[str, DeadTime] | None = None,
     ) -> None:
-        super().__init__(self._slopes, x0, sample_time, noise=noise, delay=delay)
+        super().__init__(
+            self._slopes, x0, sample_time, noise=noise, delay=delay, sensors=sensors, dead_time=dead_time
+        )
 
     def _slopes(self, _time: float, levels: Signals, volts: Signals, _known: Signals) -> dict[str, Floats]:
         sides = list(self.state)

@@ -38,6 +38,7 @@ TROUBLES = {
     "apply_failed",
     "snapshot_failed",
     "measurement_missing",
+    "unstable_model",
 }
 
 
@@ -82,6 +83,7 @@ class Broker:
         self._ending: str | None = None
         # Command id -> the operator's address, and the answer once there is one.
         self._commands: OrderedDict[int, tuple[bytes, Answer | None]] = OrderedDict()
+        self._passed_on: dict[int, Command] = {}
         self._refused: set[tuple[str, str]] = set()
         self._dropped, self._flushed = 0, self.recorder.recorded
         self._started = time.monotonic()
@@ -248,8 +250,8 @@ class Broker:
 
     def _send_roster(self, process: str) -> None:
         assert self._roster is not None
-        checkpoint = self.recorder.checkpoint if process == GATEWAY else None
-        roster = self._roster.model_copy(update={"checkpoint": checkpoint})
+        private = {"checkpoint": self.recorder.checkpoint, "pending": self.recorder.pending}
+        roster = self._roster.model_copy(update=private if process == GATEWAY else {})
         self._send(self._members.seats[process].address, process, "roster", roster)
 
     def _publish_roster(self, now: float) -> None:
@@ -310,7 +312,7 @@ class Broker:
             return
         self._commands[command.id] = address, None
         if len(self._commands) > REMEMBERED_COMMANDS:
-            self._commands.popitem(last=False)
+            self._passed_on.pop(self._commands.popitem(last=False)[0], None)
         gateway = self._members.seats.get(GATEWAY) if self._roster else None
         try:
             if self._ending:
@@ -318,7 +320,8 @@ class Broker:
             if gateway is not None:
                 if command.addition is not None:
                     self._add(command.addition)
-                self._send(gateway.address, GATEWAY, "command", command.model_copy(update={"addition": None}))
+                command = self._passed_on[command.id] = command.model_copy(update={"addition": None})
+                self._send(gateway.address, GATEWAY, "command", command)
             elif command.action == "stop":
                 self._ending = "stopped"
                 self._answer(Answer(id=command.id, result={"step": self.recorder.recorded + 1}))
@@ -338,6 +341,9 @@ class Broker:
         self._publish_roster(time.monotonic())
 
     def _answer(self, answer: Answer) -> None:
+        command, step = self._passed_on.pop(answer.id, None), answer.result.get("step")
+        if command and command.action != "stop" and answer.error is None and isinstance(step, int):
+            self.recorder.hold(step, command)
         if answer.id in self._commands:
             address = self._commands[answer.id][0]
             self._commands[answer.id] = address, answer

@@ -73,26 +73,41 @@ def status(
                 text = json.dumps({"error": str(error)}) if as_json else str(error)
 
 
+def _assignment(change: str) -> dict[str, Any]:
+    """As a line of TOML, with dotted keys. The words riccati and none need no quotes."""
+    import tomllib
+
+    key, _, text = change.partition("=")
+    word = text.strip().lower()
+    try:
+        table = tomllib.loads(f"{key} = {json.dumps(word) if word in ('riccati', 'none') else text}")
+    except (tomllib.TOMLDecodeError, RecursionError):
+        raise InputError(
+            f"{change!r} is not KEY=VALUE with a number or a list, such as x_ref=[0,1.5]"
+        ) from None
+    return dict.fromkeys(table) if word == "none" else table
+
+
+def _merge(values: dict[str, Any], more: dict[str, Any]) -> None:
+    for key, value in more.items():
+        if isinstance(value, dict) and isinstance(values.get(key), dict):
+            _merge(values[key], value)
+        else:
+            values[key] = value
+
+
 def set_(
     subsystem: Subsystem,
     changes: Annotated[
-        list[str], Argument(metavar="KEY=VALUE...", help="Such as u_max=0.4 x_ref=[0,0,1,1].")
+        list[str], Argument(metavar="KEY=VALUE...", help="Such as u_max=0.4 x_ref=[0,0,1,1] x_soft.linear=5.")
     ],
     broker: BrokerAt = None,
     keys: Keys = None,
 ) -> None:
-    """Change targets, a disturbance or bounds."""
-    import tomllib
-
-    values = {}
+    """Change a subsystem, constraints.NAME or costs.NAME: targets, bounds, prices, weights or models."""
+    values: dict[str, Any] = {}
     for change in changes:
-        key, _, text = change.partition("=")
-        try:
-            values[key.strip()] = tomllib.loads(f"value = {text}")["value"]
-        except (tomllib.TOMLDecodeError, RecursionError):
-            raise InputError(
-                f"{change!r} is not KEY=VALUE with a number or a list, such as x_ref=[0,1.5]"
-            ) from None
+        _merge(values, _assignment(change))
     with _operator(broker, keys) as operator:
         print(f"Takes effect at step {operator.set(subsystem, **values)}.")
 

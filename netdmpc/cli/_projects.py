@@ -116,6 +116,7 @@ def _metrics(project: "Project") -> list[str]:
 
 def check(file: File) -> None:
     """Validate a project, describe it, and warn of what will hurt."""
+    from netdmpc.estimation._detectability import undetectable_states
     from netdmpc.model._review import overview, warnings
     from netdmpc.project._loading import load_project
 
@@ -135,7 +136,7 @@ def check(file: File) -> None:
         f"{overview(project)}\n\n{table(('subsystem', 'states', 'inputs', 'acted on by', ''), rows)}\n"
     )
     print("\n".join(map(printable, _metrics(project))), end="\n\n")
-    found = warnings(project)
+    found = [*warnings(project), *undetectable_states(project)]
     print("\n".join(f"warning: {printable(warning)}" for warning in found) or "No problems found.")
 
 
@@ -150,7 +151,7 @@ def solve(file: File, as_json: AsJson = False) -> None:
     from netdmpc.project._writer import plain
 
     network = netdmpc.load(file)
-    result = netdmpc.Controller(network).step(network.x0)
+    result = netdmpc.Controller(network).step(network.measure())
     if as_json:
         keys = (
             "status",

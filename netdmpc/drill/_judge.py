@@ -1,7 +1,7 @@
 """Whether a drill's run met its expectations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -80,7 +80,7 @@ def judge(script: Script, run: Run, rivals_refused: Sequence[bool]) -> list[Verd
         if expect.trajectory_within is not None:
             gap = max(
                 _gap(mine[name], theirs[name])
-                for mine, theirs in ((run.x, clean.x), (run.u, clean.u))
+                for mine, theirs in ((run.x, clean.x), (run.y, clean.y), (run.u, clean.u))
                 for name in mine
             )
             what = f"the fault-free trajectory to {expect.trajectory_within:g}"
@@ -130,12 +130,19 @@ def _solving(run: Run, faults: Sequence[Fault]) -> Steps:
 def _optimal(script: Script, run: Run) -> Steps:
     """Whether the applied inputs are those of one process that solves the whole network, very exactly."""
     tolerance = script.project.solver.tolerance
-    central = Controller(Network(script.project), tolerance=max(tolerance / 100, 1e-12))
+    # It starts from the estimates that the nodes had, so it needs no filter of its own.
+    parts = {
+        name: replace(part, measured=part.states, estimator=None)
+        for name, part in script.project.subsystems.items()
+    }
+    central = Controller(
+        Network(replace(script.project, subsystems=parts)), tolerance=max(tolerance / 100, 1e-12)
+    )
     good = np.zeros(len(run.time), bool)
     for step in range(len(good)):
         names = central.connected
         before = {name: run.u[name][step - 1] for name in names if step and run.status[name][step - 1]}
-        result = central.step({name: run.x[name][step] for name in names}, before)
+        result = central.step({name: run.x_estimate[name][step] for name in names}, before)
         error = sum(((run.u[name][step] - result.u[name]) ** 2).sum() for name in names)
         size = sum((plan**2).sum() for plan in result.inputs.values())
         solved = all(run.status[name][step] == "solved" for name in names)

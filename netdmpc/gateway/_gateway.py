@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Collection
+from contextlib import suppress
 
 from netdmpc._errors import InputError, RunError
 from netdmpc.gateway._backlog import Backlog
@@ -14,6 +15,7 @@ from netdmpc.net._codec import Malformed, Message
 from netdmpc.net._messages import GATEWAY, Ack, Answer, Command, Layout, Measurement, Reply, Roster
 from netdmpc.process._lifecycle import Stop
 from netdmpc.process._participant import Participant, Placement, wiring_of
+from netdmpc.project._versions import SIGNALS as FIRST_SIGNALS
 
 log = logging.getLogger("netdmpc")
 FIRST_REPEAT_SECONDS = 0.03
@@ -35,6 +37,9 @@ class Gateway(Participant):
         self._layout: tuple[Layout, list[int]] | None = None
         # The processes that have shown that they know the current layout.
         self._wired: set[str] = set()
+        self._tunings = self.side.scenario.tunings
+        # The nodes that know the first format alone.
+        self._old: set[str] = set()
         self._asked: dict[str, Measurement] = {}
         self._replies: dict[str, tuple[Reply, float]] = {}
         self._began = self._took = 0.0
@@ -90,6 +95,7 @@ class Gateway(Participant):
             raise Malformed("a reply that is late, repeated or for other subsystems")
         del self._asked[message.sender]
         self._wired.add(message.sender)
+        (self._old.add if reply.format == 1 else self._old.discard)(message.sender)
         self._replies[message.sender] = reply, 1000 * (time.monotonic() - self._began)
 
     def from_broker(self, message: Message) -> None:
@@ -103,6 +109,10 @@ class Gateway(Participant):
             if self.uplink.roster and self.uplink.roster.checkpoint:
                 self.side.resume(self.uplink.roster.checkpoint)
                 self.side.note("gateway_resumed")
+            for step, command in self.uplink.roster.pending if self.uplink.roster else ():
+                with suppress(InputError):
+                    if step >= self.side.step:
+                        self.side.submit(command, self.side.step)
         elif message.kind == "command":
             self._command(Command.read(message.body))
 
@@ -114,6 +124,10 @@ class Gateway(Participant):
         try:
             if command.action == "stop":
                 self._halted = True
+            elif self._old and (new := command.values.keys() - FIRST_SIGNALS):
+                raise InputError(
+                    f"{min(new)}: {min(self._old)} is of a release that cannot take it; upgrade it"
+                )
             else:
                 self._grow()
                 self.side.submit(command, step)
@@ -225,7 +239,8 @@ class Gateway(Participant):
         return not self.uplink.connected and not self._asked.keys().isdisjoint(self.mesh.hearing()[0])
 
     def _issue(self, layout: tuple[Layout, list[int]], solve: bool) -> None:
-        if layout != self._layout:
+        if layout != self._layout or self._tunings is not self.side.scenario.tunings:
+            self._tunings = self.side.scenario.tunings
             self._layout, self._wiring_id, self._wired = layout, self._next_number(), set()
             self._wiring = wiring_of(self.project, layout[0])
         self._turn, self._replies, self._asked = self._next_number(), {}, {}
@@ -239,6 +254,8 @@ class Gateway(Participant):
 
     def _send_to(self, process: str) -> None:
         if (measurement := self._asked.get(process)) is not None and self._layout is not None:
-            measurement.layout = None if process in self._wired else self._layout[0]
+            if process not in self._wired:
+                measurement.layout = self._layout[0]
+                measurement.tunings = self.side.tunings(self._layout[0].hosts[process], self._wiring)
             measurement.budget = None if measurement.step is None else self._clock.budget()
             self.mesh.send(process, "measurement", measurement)

@@ -1,17 +1,22 @@
 """The plant's side of a step, with no sockets: events, measuring, and an input whatever happens."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc._errors import InputError
+from netdmpc._problems import Invalid
 from netdmpc._status import Status
+from netdmpc.estimation._estimator import Estimate
+from netdmpc.gateway._estimates import Estimates
+from netdmpc.gateway._last_plans import LastPlans
 from netdmpc.gateway._plants import build_plant
-from netdmpc.model._bounds import admissible
+from netdmpc.model._history import History
 from netdmpc.model._project import Project
+from netdmpc.model._readout import outputs_of, states_among
 from netdmpc.model._scenario import Scenario
 from netdmpc.model._series import Series
 from netdmpc.model._subsystem import Event
@@ -28,34 +33,47 @@ from netdmpc.net._messages import (
     Record,
     Reply,
     Row,
+    Tunings,
 )
-from netdmpc.project._reader import read_change
+from netdmpc.project._changes import read_change
+from netdmpc.project._labels import reading
 from netdmpc.project._writer import event_table, plain
 from plant_sim import Plant
 
 
 def _carry_out(command: Command, scenario: Scenario) -> Event:
     if command.action == "set":
-        return scenario.set(
-            command.subsystem, read_change(scenario.project, command.subsystem, command.values)
-        )
+        return scenario.set(command.subsystem, read_change(scenario, command.subsystem, command.values))
     return scenario.connect(command.subsystem, command.action == "plug")
+
+
+def _addresses(names: Sequence[str], wiring: Wiring) -> list[str]:
+    return [*names, *(rows.address for name in names for rows in wiring.owned.get(name, ()))]
+
+
+def _sensed(value: Any, names: Sequence[str]) -> Floats:
+    """A plant's array may have any shape."""
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.size == len(names):
+        return value.flatten()
+    return reading(value.ravel() if isinstance(value, np.ndarray) else value, names)
 
 
 class PlantSide:
     def __init__(self, project: Project, plant: Plant | None = None) -> None:
         project.require_models(project.subsystems)
         self.scenario = Scenario(project)
-        self.plant = build_plant(project) if plant is None else plant
+        self.plant = build_plant(self.scenario) if plant is None else plant
         self._built_in = plant is None and project.plant.type != "python"
         self.step = 0
         self._events: list[dict[str, Any]] = []
         self._commands: list[Command] = []
         self._applied = {name: part.u_prev for name, part in project.subsystems.items()}
-        # As measured, and with each missing entry held at its last value.
+        self._measured: dict[str, Floats] = {}
+        # The states among those, and the same with each missing one held at its last value.
         self._x: dict[str, Floats] = {}
         self._held = {name: part.x0 for name, part in project.subsystems.items()}
-        self._plans: dict[str, tuple[int, Plan]] = {}
+        self._plans, self._history = LastPlans(self.scenario), History(project)
+        self._estimates = Estimates(self.scenario, self._history)
         self._troubles: dict[str, str] = {}
         self._unfit: dict[str, str] = {}
 
@@ -65,6 +83,7 @@ class PlantSide:
     def extend(self, project: Project) -> None:
         new = project.subsystems.keys() - self.scenario.project.subsystems.keys()
         self.scenario.extend(project)
+        self._history.extend(project)
         for name, part in project.subsystems.items():
             self._applied.setdefault(name, part.u_prev)
             self._held.setdefault(name, part.x0)
@@ -72,7 +91,7 @@ class PlantSide:
         if project.plant.type == "python":
             return
         try:
-            plant = build_plant(project)
+            plant = build_plant(self.scenario)
         except InputError as error:
             self._unfit |= dict.fromkeys(new, f"the plant cannot take it: {error}")
             return
@@ -88,7 +107,10 @@ class PlantSide:
         scenario.absent = frozenset(checkpoint.absent) | (scenario.project.subsystems.keys() - known)
         for name, signals in checkpoint.overrides.items():
             scenario.override(name, {key: Series(rows, start) for key, (start, rows) in signals.items()})
+        scenario.retune(checkpoint.tunings)
         self._applied |= checkpoint.applied
+        self._history.rows |= checkpoint.history
+        self._estimates.last = {name: Estimate(*arrays) for name, arrays in checkpoint.estimates.items()}
         self._restore(checkpoint.plant)
         self.step = checkpoint.step + 1
 
@@ -120,18 +142,33 @@ class PlantSide:
             )
         for refusal in refusals:
             self.note("refused", detail=refusal)
+        self._trouble("unstable_model", self.scenario.project.instability or "")
         self._measure()
 
     def measurement(self, turn: int, wiring_id: int, names: Sequence[str], wiring: Wiring) -> Measurement:
-        outside = {other for name in names for other in wiring.outside[name]}
+        outside = sorted({other for name in names for other in wiring.outside[name]})
+        estimates, last = self._stand_in(outside), self._estimates.last
+        now, held = self._x | estimates, self._held | estimates
+        carried = {name: last[name] for name in names if name in last}
+        if self.scenario.project.estimates:
+            carried |= {name: self._estimates.last_or_first(name) for name in outside}
+        delayed = self._history.rows.keys() & wiring.around(names) if self._history.rows else ()
         return Measurement(
             turn=turn,
             wiring=wiring_id,
             step=self.step,
-            subsystems={name: (self._x[name], self._applied[name]) for name in names},
-            overrides=self._overrides(names, stage_count(self.scenario.project) + 1),
-            outside={name: self._forecast(name) for name in sorted(outside)},
+            subsystems={name: (self._measured[name], self._applied[name]) for name in names},
+            overrides=self._overrides(_addresses(names, wiring), stage_count(self.scenario.project) + 1),
+            outside={n: self._plans.forecast(n, self._applied[n], now[n], held[n]) for n in outside},
+            estimates=carried,
+            past={name: self._history.acted(name) for name in delayed},
         )
+
+    def tunings(self, names: Sequence[str], wiring: Wiring) -> Tunings:
+        tunings = self.scenario.tunings
+        return {
+            address: dict(tunings[address]) for address in _addresses(names, wiring) if address in tunings
+        }
 
     def fits(self, reply: Reply, names: Sequence[str]) -> bool:
         """Whether a process replied for exactly its own subsystems, with plans of the right shape."""
@@ -146,31 +183,39 @@ class PlantSide:
         """Apply an input to every subsystem, given the replies that came and their latencies."""
         scenario, rows, cost = self.scenario, {}, 0.0
         answered = {name: (plan, latency) for reply, latency in replies for name, plan in reply.plans.items()}
+        states, parts = self._take_estimates(answered), scenario.project.subsystems
         for name in scenario.present:
             plan, latency = answered.get(name, (None, np.nan))
             if plan is not None and np.isfinite(plan.inputs[0]).all():
-                self._plans[name], status = (self.step, plan), plan.status
-                counts = plan.iterations, plan.exchanges, plan.residual
+                self._plans.keep(name, plan)
+                status, counts = plan.status, (plan.iterations, plan.exchanges, plan.residual)
             else:
-                status = Status.LAST_PLAN if len(self._rest_of_plan(name)) else Status.SAFE_INPUT
+                status = Status.LAST_PLAN if len(self._plans.rest(name)) else Status.SAFE_INPUT
                 counts = 0, 0, np.nan
-            u = self._applied[name] = self._fallback(name, 1)[0]
-            cost += tracking_cost(scenario, name, self._x[name], u)
+            u = self._applied[name] = self._plans.inputs(name, self._applied[name], 1)[0]
+            x, y, derived = self._x[name], np.zeros(0), None
+            if parts[name].derived:
+                x, y = states[name], outputs_of(parts, name, states)(states)
+                derived = np.concatenate([x, y])
+            cost += tracking_cost(scenario, name, x, u, y)
             rows[name] = Row(
-                x=self._x[name],
+                x=self._measured[name],
                 u=u,
                 status=status,
                 iterations=counts[0],
                 exchanges=counts[1],
                 residual=counts[2],
                 latency_ms=latency,
+                estimate=derived,
             )
         told = sorted({message for reply, _ in replies for message in reply.messages})
         self._trouble("unsolved", "; ".join(told))
         if recomputed := sorted(name for reply, _ in replies for name in reply.recomputed):
             self.note("recomputed", subsystems=recomputed)
+        disturbances = {name: scenario.signal(name, "disturbance").at(self.step).copy() for name in rows}
+        for name, row in rows.items():
+            self._history.push(name, row.u, disturbances[name])
         try:
-            disturbances = {name: scenario.signal(name, "disturbance").at(self.step).copy() for name in rows}
             self.plant.apply({name: row.u.copy() for name, row in rows.items()}, disturbances)
             self._trouble("apply_failed", "")
         except Exception as error:  # Whatever the plant does, the next step must come.
@@ -181,6 +226,9 @@ class PlantSide:
             overrides=self._overrides(list(scenario.overrides), None),
             applied=self._applied,
             plant=self._snapshot(),
+            tunings=scenario.tunings,
+            estimates=self._estimates.last,
+            history=self._history.rows,
         )
         record = Record(
             step=self.step,
@@ -196,6 +244,25 @@ class PlantSide:
 
     def close(self) -> None:
         getattr(self.plant, "close", lambda: None)()
+
+    def _stand_in(self, names: Iterable[str]) -> dict[str, Floats]:
+        """The present states of those among them that have an estimator."""
+        parts = self.scenario.project.subsystems
+        found = self._estimates.stand_in([name for name in names if parts[name].estimator], self._measured)
+        return {name: estimate.x for name, estimate in found.items()}
+
+    def _take_estimates(self, answered: Mapping[str, tuple[Plan, float]]) -> dict[str, Floats]:
+        """Keep the nodes' estimates, and make up for those that did not come. Returns the states."""
+        project, present, estimates = self.scenario.project, self.scenario.present, self._estimates
+        given = {name: Estimate(*plan.estimate) for name, (plan, _) in answered.items() if plan.estimate}
+        given = {name: estimate for name, estimate in given.items() if estimate.fits(project, name)}
+        lacking = [name for name in present if name not in given] if project.estimates else []
+        given |= estimates.stand_in([n for n in lacking if project.subsystems[n].estimator], self._measured)
+        for name in set(lacking) - given.keys():
+            kept = estimates.last_or_first(name)[2:]
+            given[name] = Estimate(*Estimate.at(project, name, self._held[name])[:2], *kept)
+        estimates.last = estimates.last | given
+        return {name: given[name].x if name in given else self._held[name] for name in present}
 
     def _snapshot(self) -> Any:
         try:
@@ -226,20 +293,18 @@ class PlantSide:
         except Exception as error:  # A failed reading is a missing one.
             measured = {}
             problems.append(f"{type(error).__name__}: {error}")
-        self._x, missing = {}, []
+        self._measured, self._x, missing = {}, {}, []
         for name in self.scenario.present:
-            held = self._held[name]
+            part = self.scenario.project.subsystems[name]
             try:
-                x = np.array(
-                    np.nan * held if measured.get(name) is None else measured[name], np.float64
-                ).reshape(len(held))
-            except (TypeError, ValueError):
-                x = np.nan * held
-                problems.append(f"{name!r} needs {len(held)} numbers")
-            good = np.isfinite(x)
-            if not good.all():
+                values = _sensed(measured.get(name), part.measured)
+            except Invalid as error:
+                values = np.full(len(part.measured), np.nan)
+                problems.append(f"the measurement of {name!r} {error}")
+            if not np.isfinite(values).all():
                 missing.append(name)
-            self._x[name], self._held[name] = x, np.where(good, x, held)
+            self._measured[name], x = values, states_among(part, values)
+            self._x[name], self._held[name] = x, np.where(np.isfinite(x), x, self._held[name])
         self._trouble("measurement_missing", "; ".join([", ".join(missing), *problems]) if missing else "")
 
     def _overrides(self, names: Sequence[str], length: int | None) -> Overrides:
@@ -255,35 +320,3 @@ class PlantSide:
             for name in names
             if name in changed
         }
-
-    def _rest_of_plan(self, name: str) -> Floats:
-        if name not in self._plans:
-            return np.zeros((0, 0))
-        made, plan = self._plans[name]
-        rest = plan.inputs[self.step - made :]
-        usable = np.isfinite(rest).all(axis=1)
-        return rest if usable.all() else rest[: usable.argmin()]
-
-    def _fallback(self, name: str, length: int) -> Floats:
-        """The rest of the newest plan and then the safe input, within the bounds and rate limits."""
-        rest, safe = self._rest_of_plan(name), self.scenario.project.subsystems[name].u_safe
-        limits, inputs = self.scenario.input_limits(name), [self._applied[name]]
-        for t in range(length):
-            wanted = rest[t] if t < len(rest) else inputs[-1] if safe is None else safe
-            inputs.append(admissible(wanted, inputs[-1], limits))
-        return np.array(inputs[1:])
-
-    def _forecast(self, name: str) -> tuple[Floats, Floats, Floats]:
-        """The last plan's states, moved to meet the measurement; without a plan, the measurement held."""
-        project = self.scenario.project
-        stages, delay = stage_count(project), int(project.control.delay_compensation)
-        x = np.tile(self._held[name], (stages + 1, 1))
-        if name in self._plans:
-            made, plan = self._plans[name]
-            known = plan.states[np.isfinite(plan.states).all(axis=1)]
-            if len(known):
-                planned = Series(known, made + delay).window(self.step, stages + 1)
-                x[:] = planned + np.nan_to_num(self._x[name] - planned[0], nan=0, posinf=0, neginf=0)
-        u = np.vstack([self._applied[name][None][:delay], self._fallback(name, project.horizon)])
-        d = self.scenario.signal(name, "disturbance").window(self.step, stages)
-        return x, u, np.broadcast_to(d, (stages, d.shape[1])).copy()

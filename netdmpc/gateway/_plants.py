@@ -11,16 +11,27 @@ import numpy as np
 
 from netdmpc._errors import InputError
 from netdmpc.model._project import Project
-from plant_sim import LinearPart, LinearPlant, Noise, OdePlant, OpcUaPlant, Plant, QuadrupleTank
+from netdmpc.model._readout import readings
+from netdmpc.model._scenario import Scenario
+from plant_sim import DeadTime, LinearPart, LinearPlant, Noise, OdePlant, OpcUaPlant, Plant, QuadrupleTank
 
 
-def build_plant(project: Project) -> Plant:
+def build_plant(scenario: Scenario) -> Plant:
+    """A simulated plant is the project as it was written. Changing a model changes the controller's alone."""
+    project = scenario.base
     settings, parts = project.plant, project.subsystems
     x0 = {name: part.x0 for name, part in parts.items()}
     simulated: dict[str, Any] = {
         "noise": Noise(settings.process_noise, settings.measurement_noise, settings.seed),
         "delay": {name: part.u_prev for name, part in parts.items()} if settings.delay else None,
     }
+    if any(part.measured != part.states for part in parts.values()):
+        simulated["sensors"] = lambda x: readings(parts, {n: x[n] for n in x if n not in scenario.absent})
+    if any(part.input_delay.any() or part.transfer for part in parts.values()):
+        simulated["dead_time"] = {
+            name: DeadTime(part.input_delay / project.sample_time, part.u_prev)
+            for name, part in parts.items()
+        }
     if settings.type == "linear":
         linear = {name: linear_part(project, name) for name in parts}
         return LinearPlant(
@@ -65,6 +76,9 @@ def build_plant(project: Project) -> Plant:
 
 def linear_part(project: Project, name: str) -> LinearPart:
     part = project.subsystems[name]
+    if part.transfer:
+        model = project.discrete(name, project.subsystems)
+        return LinearPart({name: model.A[name]}, model.B, model.E, u_op=part.u_op, lags=model.taps)
     a, b, e = (
         {name: getattr(part, key)} | {j: getattr(link, key) for j, link in part.links.items()}
         for key in "ABE"

@@ -3,6 +3,7 @@
 import os
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import closing, nullcontext
 from pathlib import Path
@@ -42,6 +43,8 @@ def simulate(
     project = configured(network, settings)
     if steps < 1:
         raise InputError(f"steps must be at least 1, not {steps}")
+    if project.instability:
+        warnings.warn(f"{project.source}: {project.instability}".removeprefix(": "), stacklevel=2)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch if out is None else out)
         run_in_process(project, steps, folder, overwrite, Stop(), plant=plant)
@@ -61,12 +64,13 @@ def _solve(island: Island, deadline: float, stop: Stop) -> Report:
     return island.abandon()
 
 
-def _wire(agent: Agent, side: PlantSide) -> tuple[list[str], Wiring]:
+def _wire(agent: Agent, side: PlantSide) -> Wiring:
     scenario = side.scenario
     wiring = Wiring(scenario.project, scenario.absent, dict.fromkeys(scenario.present, HERE))
+    agent.retune(side.tunings(scenario.present, wiring))
     for work in agent.rewire(wiring):
         run_alone(work)
-    return scenario.present, wiring
+    return wiring
 
 
 def run_in_process(
@@ -86,14 +90,15 @@ def run_in_process(
     with closing(side) if plant is None else nullcontext():
         recorder, state = Recorder(folder, project, overwrite), "interrupted"
         try:
-            present, wiring = _wire(agent, side)
+            scenario = side.scenario
+            wiring, wired = _wire(agent, side), (scenario.absent, scenario.project)
             while side.step < steps and not stop:
                 clock.begin()
                 side.begin()
                 began = time.monotonic()
-                if present != side.scenario.present:
-                    present, wiring = _wire(agent, side)
-                agent.begin(side.measurement(0, 0, present, wiring))
+                if wired != (scenario.absent, scenario.project):
+                    wiring, wired = _wire(agent, side), (scenario.absent, scenario.project)
+                agent.begin(side.measurement(0, 0, scenario.present, wiring))
                 deadline = time.monotonic() + clock.budget()
                 reply = agent.reply(0, [_solve(island, deadline, stop) for island in agent.planner.islands])
                 if stop:

@@ -3,13 +3,15 @@
 import dataclasses
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from netdmpc._errors import InputError, no_such
-from netdmpc._problems import Problems
+from netdmpc._problems import Key, Problems
 from netdmpc._settings import ControlSettings, HostTable, NetworkSettings, PlantSettings, SolverSettings
-from netdmpc.model._discretise import Discrete, discretise
+from netdmpc.model._discretise import Discrete, Scheme, discretise, terminal_weight
+from netdmpc.model._stability import growth_from_holding
 from netdmpc.model._subsystem import Coupling, Event, Subsystem
 
 
@@ -19,7 +21,7 @@ class Project:
 
     sample_time: float
     horizon: int
-    time: str
+    scheme: Scheme
     subsystems: Mapping[str, Subsystem]
     couplings: list[Coupling]
     events: list[Event]
@@ -38,10 +40,55 @@ class Project:
             raise InputError(f"{self.source}: {cause}".removeprefix(": "))
         return self.subsystems[name]
 
-    def discrete(self, name: str, present: Collection[str]) -> Discrete:
-        return discretise(
-            self.subsystems[name], present, self.sample_time if self.time == "continuous" else None
+    def table(self, address: str) -> Subsystem | Coupling:
+        """A subsystem by its name, or coupled rows by `constraints.NAME` or `costs.NAME`."""
+        if address in self.subsystems or not str(address).startswith(("constraints.", "costs.")):
+            return self.subsystem(address)
+        tables = {rows.address: rows for rows in self.couplings}
+        if address not in tables:
+            raise InputError(f"{self.source}: {no_such('table', address, tables)}".removeprefix(": "))
+        return tables[address]
+
+    @property
+    def time(self) -> str:
+        return "discrete" if self.scheme == "discrete" else "continuous"
+
+    @cached_property
+    def estimates(self) -> bool:
+        """Whether any subsystem has an estimator."""
+        return any(part.estimator for part in self.subsystems.values())
+
+    @cached_property
+    def held_growth(self) -> float | None:
+        """How fast the `held` model grows in a step, if the plant is stable and that model is not."""
+        if self.scheme == "discrete" or any(part.remote for part in self.subsystems.values()):
+            return None
+        connected = {name: part for name, part in self.subsystems.items() if part.connected}
+        return growth_from_holding(connected, self.sample_time) or (
+            growth_from_holding(self.subsystems, self.sample_time)
+            if len(connected) < len(self.subsystems)
+            else None
         )
+
+    @property
+    def instability(self) -> str | None:
+        """A warning, if the controller's model is unstable only because of `held`."""
+        if self.scheme != "held" or self.held_growth is None:
+            return None
+        return (
+            "discretisation: holding the neighbours' states over a step makes this stable plant unstable: "
+            f'the model grows by {self.held_growth - 1:.2%} a step; choose "collocation"'
+        )
+
+    def discrete(self, name: str, present: Collection[str]) -> Discrete:
+        return discretise(self.subsystems, name, present, self.sample_time, self.scheme)
+
+    def check_dynamics(self, name: str, present: Collection[str], problems: Problems, key: Key) -> None:
+        part = self.subsystems[name]
+        with problems.at(*key, "transfer" if part.transfer else "A"):
+            model = self.discrete(name, present)
+            with problems.at(*key, "Qf"):
+                terminal_weight(part, model)
 
     def require_models(self, names: Collection[str]) -> None:
         problems = Problems(self.source)
@@ -51,4 +98,6 @@ class Project:
         problems.check()
 
     def with_settings(self, table: str, **changes: Any) -> "Project":
+        if not changes:
+            return self
         return dataclasses.replace(self, **{table: getattr(self, table).replace(**changes)})

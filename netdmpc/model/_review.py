@@ -29,17 +29,24 @@ def overview(project: Project) -> str:
         "islands": len(islands(reads(project))),
         "states": sum(len(part.states) for part in parts),
         "inputs": sum(len(part.inputs) for part in parts),
+        "outputs": sum(len(part.outputs) for part in parts),
+        "estimators": sum(part.estimator is not None for part in parts),
         "constraints and costs": len(project.couplings),
         "events": len(project.events),
     }
     sizes = ", ".join(f"{word}: {count}" for word, count in counts.items() if count)
-    return f"{project.time} time, sampled every {project.sample_time:g} s, horizon {project.horizon}\n{sizes}"
+    timing = f"{project.time} time, sampled every {project.sample_time:g} s, horizon {project.horizon}"
+    if project.scheme == "collocation":
+        growth = project.held_growth
+        why = f", since held would make the stable plant grow by {growth - 1:.2%} a step" if growth else ""
+        timing += f"\ndiscretisation: collocation{why}"
+    return f"{timing}\n{sizes}"
 
 
 def warnings(project: Project) -> list[str]:
     parts = {name: part for name, part in project.subsystems.items() if part.connected and not part.remote}
-    found = []
-    for check in (_time_base, _discretisation, _start, _safe_input, _free_bounds):
+    found = [[project.instability]] if project.instability else []
+    for check in (_time_base, _discretisation, _start, _safe_input, _free_bounds, _prices, _dead_time):
         found.append(
             [
                 f"{dotted(('subsystems', name))}{text}"
@@ -69,7 +76,7 @@ def _discretisation(project: Project, parts: Parts, part: Subsystem) -> Iterator
     """One step of the controller's model against the exact step of the subsystem with its neighbours."""
     around = [part.name, *(name for name in part.links if name in parts)]
     sizes = [len(parts[name].states) for name in around]
-    if project.time == "discrete" or len(around) == 1 or sum(sizes) > MOST_STATES_INTEGRATED:
+    if project.scheme != "held" or len(around) == 1 or sum(sizes) > MOST_STATES_INTEGRATED:
         return
     blocks = [
         [
@@ -91,7 +98,7 @@ def _discretisation(project: Project, parts: Parts, part: Subsystem) -> Iterator
     if error > LARGE_DISCRETISATION_ERROR:
         yield (
             f": a discretisation error of {error:.0%}, from holding its "
-            "neighbours' states for a sample; shorten sample_time"
+            'neighbours\' states for a sample; shorten sample_time, or set discretisation = "collocation"'
         )
 
 
@@ -122,10 +129,27 @@ def _safe_input(project: Project, parts: Parts, part: Subsystem) -> Iterator[str
 
 
 def _free_bounds(project: Project, parts: Parts, part: Subsystem) -> Iterator[str]:
-    if part.x_soft is not None:
-        bounded = np.isfinite(part.signals["x_min"].at(0)) | np.isfinite(part.signals["x_max"].at(0))
-        for k in np.flatnonzero(bounded & (part.x_soft.linear + part.x_soft.quadratic == 0))[:1]:
-            yield f".x_soft: breaking the bounds of {part.states[k]!r} costs nothing, so they have no effect"
+    for kind, soft in (("x", part.x_soft), ("y", part.y_soft)):
+        bounded = np.isfinite([part.signals[f"{kind}_{side}"].at(0) for side in ("min", "max")]).any(axis=0)
+        for k in np.flatnonzero(bounded & (soft.linear + soft.quadratic == 0))[:1] if soft else ():
+            name = part.names_of(kind)[k]
+            yield f".{kind}_soft: breaking the bounds of {name!r} costs nothing, so they have no effect"
+
+
+def _prices(project: Project, parts: Parts, part: Subsystem) -> Iterator[str]:
+    price, unweighted = part.signals["u_price"].rows, part.R.diagonal() + part.R_du.diagonal() == 0
+    for key, pays in (("u_min", price > 0), ("u_max", price < 0)):
+        for k in np.flatnonzero(pays.any(axis=0) & unweighted & np.isinf(part.signals[key].at(0)))[:1]:
+            yield f".u_price: {part.inputs[k]!r} has no weight and no {key}, so the cost may have no minimum"
+
+
+def _dead_time(project: Project, parts: Parts, part: Subsystem) -> Iterator[str]:
+    view = project.horizon * project.sample_time
+    for k in np.flatnonzero(part.input_delay >= view)[:1]:
+        yield f".input_delay: {part.inputs[k]!r} acts only after the horizon, so it will not be used"
+    for k, (transfer, _, _) in enumerate(part.transfer.paths if part.transfer else ()):
+        if transfer.delay >= view and transfer.input in project.subsystems[transfer.source].inputs:
+            yield f".transfer[{k}].delay: is beyond the horizon, so the controller plans without this effect"
 
 
 def _equilibrium(project: Project, parts: Parts) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""What holds at the current step: who is connected, and each target, disturbance and bound."""
+"""What holds at the current step: who is connected, the models, and each target, price and bound."""
 
 from collections.abc import Mapping
 
@@ -6,21 +6,30 @@ import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc._errors import InputError
-from netdmpc._problems import Problems
+from netdmpc._problems import Key, Problems
 from netdmpc.model._bounds import check_bounds
 from netdmpc.model._project import Project
 from netdmpc.model._series import Series
-from netdmpc.model._subsystem import Event
+from netdmpc.model._subsystem import Change, Coupling, Event
+from netdmpc.model._tuning import Tuning, retuned
+
+
+def started(values: Change, step: int) -> Change:
+    """With each series beginning at `step`."""
+    return {key: Series(v.rows, step) if isinstance(v, Series) else v for key, v in values.items()}
 
 
 class Scenario:
+    """`project` is `base` with the `tunings` in it."""
+
     def __init__(self, project: Project) -> None:
-        self.project = project
+        self.base = self.project = project
         self.step = 0
         self.absent = frozenset(name for name, part in project.subsystems.items() if not part.connected)
-        # What differs from the project, by subsystem. A change replaces the inner table, so that
-        # readers can tell by identity.
+        # What differs from the project, by subsystem or address. A change replaces the inner table, and
+        # for tunings the outer one too, so that readers can tell by identity.
         self.overrides: dict[str, Mapping[str, Series]] = {}
+        self.tunings: Mapping[str, Tuning] = {}
         self.revision = 0
         self._next_event = 0
 
@@ -35,6 +44,12 @@ class Scenario:
 
     def signal(self, name: str, key: str) -> Series:
         return self.overrides.get(name, {}).get(key) or self.project.subsystems[name].signals[key]
+
+    def row_signal(self, rows: Coupling, key: str) -> Series:
+        return self.overrides.get(rows.address, {}).get(key) or rows.signals[key]
+
+    def signals(self, address: str) -> dict[str, Series]:
+        return {**self.project.table(address).signals, **self.overrides.get(address, {})}
 
     def input_limits(self, name: str) -> Floats:
         step = self.step + self.project.control.delay_compensation
@@ -52,7 +67,7 @@ class Scenario:
             # Together, since one event may move a lower bound and the next its upper bound.
             events = [event for event in due if event.subsystem == name and event.action == "set"]
             try:
-                self._set(name, {k: Series(s.rows, e.step) for e in events for k, s in e.values.items()})
+                self._set(name, {k: v for e in events for k, v in started(e.values, e.step).items()})
                 applied += events
             except InputError as error:
                 refused.append(str(error))
@@ -63,10 +78,10 @@ class Scenario:
                 applied.append(event)
         return applied, refused
 
-    def set(self, name: str, signals: Mapping[str, Series]) -> Event:
-        """Change targets, disturbance or bounds from this step on, or raise and change nothing."""
-        self._set(name, {key: Series(series.rows, self.step) for key, series in signals.items()})
-        return Event(self.step, name, "set", signals)
+    def set(self, address: str, values: Change) -> Event:
+        """Change these from this step on, or raise and change nothing."""
+        self._set(address, started(values, self.step))
+        return Event(self.step, address, "set", values)
 
     def connect(self, name: str, plugged: bool) -> Event:
         self.project.subsystem(name)
@@ -80,15 +95,32 @@ class Scenario:
     def extend(self, project: Project) -> None:
         """Take on a project with further subsystems, which start absent."""
         self.absent |= project.subsystems.keys() - self.project.subsystems.keys()
-        self.project = project
+        self.base = project
+        self.retune(self.tunings)
 
-    def override(self, name: str, signals: Mapping[str, Series]) -> None:
-        self.overrides[name] = signals
+    def override(self, address: str, signals: Mapping[str, Series]) -> None:
+        self.overrides[address] = signals
         self.revision += 1
 
-    def _set(self, name: str, signals: Mapping[str, Series]) -> None:
-        subsystem, problems = self.project.subsystems[name], Problems()
-        changed = {**self.overrides.get(name, {}), **signals}
-        check_bounds(subsystem, {**subsystem.signals, **changed}, self.step, problems, (name,))
+    def retune(self, tunings: Mapping[str, Tuning]) -> None:
+        self.project, self.tunings = retuned(self.base, tunings), tunings
+
+    def change(self, address: str, values: Change) -> None:
+        """Unchecked. Each series has its start."""
+        if signals := {key: value for key, value in values.items() if isinstance(value, Series)}:
+            self.override(address, {**self.overrides.get(address, {}), **signals})
+        if tuning := {key: value for key, value in values.items() if not isinstance(value, Series)}:
+            self.project = retuned(self.project, {address: tuning})
+            self.tunings = {**self.tunings, address: {**self.tunings.get(address, {}), **tuning}}
+
+    def check(self, address: str, problems: Problems, key: Key) -> None:
+        check_bounds(self.project.table(address), self.signals(address), self.step, problems, key)
+        if address in self.tunings and address in self.project.subsystems:
+            self.project.check_dynamics(address, self.present, problems, key)
+
+    def _set(self, address: str, values: Change) -> None:
+        trial, problems = self.__copy__(), Problems()
+        trial.change(address, values)
+        trial.check(address, problems, (address,))
         problems.check()
-        self.override(name, changed)
+        vars(self).update(vars(trial))

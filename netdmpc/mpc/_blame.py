@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netdmpc.model._scenario import Scenario
-from netdmpc.mpc._lowering import Lowering, stage_count
+from netdmpc.mpc._lowering import Lowering, blocked_stages, stage_count
 from netdmpc.solver._shard import Shard
 
 # Input limits are physical, so they take the blame only if nothing else has a real share.
@@ -66,7 +66,7 @@ def _describe(part: Lowering, bound: _Bound, scenario: Scenario) -> tuple[bool, 
             advice = "make it soft" if rows.x else "make it soft, or widen the input bounds"
             return (
                 False,
-                f"{row} cannot stay {side} {suffix} = {value:g} at t = {stage + (not rows.u)}",
+                f"{row} cannot stay {side} {suffix} = {value:g} at t = {stage + rows.ahead}",
                 advice,
             )
     if part.x.start <= variable < part.x.stop:
@@ -76,6 +76,20 @@ def _describe(part: Lowering, bound: _Bound, scenario: Scenario) -> tuple[bool, 
         what = f"the state {subsystem.states[index]!r} cannot stay {side} {key}_{suffix} = {value:g}"
         advice = "relax it, or lengthen the horizon" if key == "xf" else "make it soft with x_soft"
         return False, f"{part.name}: {what} at t = {stage + 1}", advice
+    if part.y.start <= variable < part.y.stop:
+        output = subsystem.outputs[variable - part.y.start]
+        what = f"the output {output!r} cannot stay {side} y_{suffix} = {value:g}"
+        return False, f"{part.name}: {what} at t = {stage + 1}", "make it soft with y_soft"
+    if variable >= (part.rate or part.u).stop:
+        return (
+            True,
+            f"{part.name}: a demand charge cannot be met at t = {stage}",
+            "look for other causes first",
+        )
     key, start = ("du", part.rate.start) if part.rate and variable >= part.rate.start else ("u", 0)
+    first = stages - scenario.project.horizon
+    if key == "du" and stage - first in blocked_stages(subsystem.move_blocks, scenario.project.horizon):
+        what = f"the input {subsystem.inputs[variable - start]!r} cannot stay as it is"
+        return True, f"{part.name}: {what} at t = {stage}", "its bounds change within one of the move_blocks"
     what = f"the input {subsystem.inputs[variable - start]!r} cannot stay {side} {key}_{suffix} = {value:g}"
     return True, f"{part.name}: {what} at t = {stage}", "check u_prev against the input and rate bounds"

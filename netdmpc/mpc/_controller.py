@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +11,19 @@ from numpy.typing import ArrayLike
 
 from netdmpc._arrays import Floats
 from netdmpc._errors import InputError
+from netdmpc._problems import Invalid
 from netdmpc._settings import ControlSettings
+from netdmpc.estimation._estimator import Estimate
+from netdmpc.model._history import History
 from netdmpc.model._project import Project
 from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._planner import Planner
 from netdmpc.mpc._result import Result
 from netdmpc.mpc._wiring import Wiring
 from netdmpc.project._addition import addition_of, with_addition
+from netdmpc.project._changes import read_change
+from netdmpc.project._labels import by_subsystem, reading
 from netdmpc.project._network import Network
-from netdmpc.project._reader import read_change
 from netdmpc.solver._choice import Choice
 from netdmpc.solver._communicator import run_alone
 
@@ -52,7 +56,8 @@ class Controller:
     """Gives the same inputs as a node per subsystem would.
 
     Keyword arguments are the keys of `[solver]` and `[control]`. Each call of `step` is one
-    sampling instant: the project's events and time series follow that count.
+    sampling instant: the project's events and time series follow that count. A copy or a pickle goes on
+    where the original stood.
     """
 
     def __init__(self, network: Network, **settings: Any) -> None:
@@ -64,8 +69,16 @@ class Controller:
         self._sent: Floats = np.zeros(0)
         # The last inputs of subsystems that were unplugged.
         self._parked: dict[str, Floats] = {}
+        self._history, self._estimates = History(project), dict[str, Estimate]()
         self._scenario.advance(0)
         self._rewire()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_wired": None}
+
+    def __copy__(self) -> "Controller":
+        """Two controllers cannot share a warm start."""
+        return copy.deepcopy(self)
 
     @property
     def connected(self) -> list[str]:
@@ -80,7 +93,7 @@ class Controller:
     def step(
         self, measurements: Mapping[str, ArrayLike | None], u_prev: Mapping[str, ArrayLike] | None = None
     ) -> Result:
-        """The optimal plan from these states. NaN or None marks a missing measurement.
+        """The optimal plan, given each subsystem's `measured` signals. NaN or None marks a missing one.
 
         `u_prev` gives the inputs that were really applied, where they differ from the last `result.u`.
         """
@@ -90,18 +103,20 @@ class Controller:
         if memory is None:
             result = Result([], [], now, ({}, {}), (np.zeros((1, 0)), np.zeros((1, 0))), self._sent)
         else:
-            x, previous = self._stack(measurements, memory.x_span), self._sent.copy()
-            for name, value in (u_prev or {}).items():
-                scenario.project.subsystem(name)
-                if span := memory.u_span.get(name):
-                    previous[span] = _vector(f"u_prev of {name!r}", value, span.stop - span.start)
-            if u_prev and not np.isfinite(previous).all():
-                raise InputError("u_prev must be finite")
-            estimated = planner.begin(x, previous)
+            measured = self._stack(measurements, memory.sensor_span)
+            previous, history = self._applied(u_prev, memory.u_span), self._history
+            past = {name: history.acted(name) for name in history.rows}
+            estimated = planner.begin(measured, previous, self._estimates, past)
             reports = [run_alone(island.step({})) for island in planner.islands]
             plan = planner.plan()
             self._sent = plan[0][0].copy()
-            result = Result(reports, estimated, now, (memory.u_span, memory.x_span), plan, previous)
+            for name in history.rows.keys() & memory.u_span.keys():
+                history.push(
+                    name, self._sent[memory.u_span[name]], now.signal(name, "disturbance").at(now.step)
+                )
+            if now.project.estimates:
+                self._estimates = self._estimates | planner.estimates()
+            result = Result(reports, estimated, now, (memory.u_span, memory.x_span), plan, previous, memory.x)
         for refusal in scenario.advance(scenario.step + 1)[1]:
             warnings.warn(f"an event was skipped: {refusal}", stacklevel=2)
         return result
@@ -111,14 +126,15 @@ class Controller:
         self._planner.cool()
 
     def set(self, subsystem: str, **values: Any) -> None:
-        """Change targets, disturbance or bounds: one value, or a row per step from the next on."""
-        self._scenario.set(subsystem, read_change(self._scenario.project, subsystem, values, Path.cwd()))
+        """Change a subsystem, `constraints.NAME` or `costs.NAME` from the next step on."""
+        self._scenario.set(subsystem, read_change(self._scenario, subsystem, values, Path.cwd()))
 
     def plug(self, subsystem: str, network: Network | None = None) -> None:
         """Connect an absent subsystem, or a new one whose model and links are in `network`."""
         if network is not None:
             addition = addition_of(network._project, subsystem)
-            self._scenario.extend(with_addition(self._scenario.project, addition))
+            self._scenario.extend(with_addition(self._scenario.base, addition))
+            self._history.extend(self._scenario.base)
         self._scenario.connect(subsystem, True)
         self._rewire()
 
@@ -132,6 +148,8 @@ class Controller:
         project = scenario.project
         if self._wired == (project, scenario.absent):
             return
+        if project.instability and not (self._wired and self._wired[0].instability):
+            warnings.warn(f"{project.source}: {project.instability}".removeprefix(": "), stacklevel=3)
         if planner.memory is not None:
             self._parked |= {name: self._sent[span] for name, span in planner.memory.u_span.items()}
         for work in planner.rewire(Wiring(project, scenario.absent, dict.fromkeys(project.subsystems, HERE))):
@@ -140,32 +158,43 @@ class Controller:
         self._sent = np.concatenate([np.zeros(0), *last])
         self._wired = project, scenario.absent
 
+    def _applied(self, given: Mapping[str, ArrayLike] | None, spans: Mapping[str, slice]) -> Floats:
+        """The last inputs. An input that a table by name leaves out is as it was sent."""
+        previous, project = self._sent.copy(), self._scenario.project
+        changed = {} if given is None else by_subsystem(given, project.subsystems)
+        for name, value in changed.items():
+            inputs = project.subsystem(name).inputs
+            if span := spans.get(name):
+                if isinstance(value, Mapping):
+                    value = dict(zip(inputs, previous[span], strict=True)) | dict(value)
+                previous[span] = _reading(f"u_prev of {name!r}", value, inputs)
+        if changed and not np.isfinite(previous).all():
+            raise InputError("u_prev must be finite")
+        for name in changed.keys() & spans.keys():
+            self._history.amend(name, previous[spans[name]])
+        return previous
+
     def _stack(self, measurements: Mapping[str, ArrayLike | None], spans: Mapping[str, slice]) -> Floats:
-        if not isinstance(measurements, Mapping):
-            raise InputError("measurements must map each subsystem's name to its state")
+        project = self._scenario.project
+        if not isinstance(measurements := by_subsystem(measurements, project.subsystems), Mapping):
+            raise InputError("measurements must map each subsystem's name to its state, or what it measures")
         if measurements.keys() != spans.keys():
             for name in measurements:
-                self._scenario.project.subsystem(name)
+                project.subsystem(name)
             for name in spans.keys() - measurements.keys():
-                raise InputError(f"measurements: {name!r} is left out; pass None if it is missing")
+                if project.subsystems[name].measured:
+                    raise InputError(f"measurements: {name!r} is left out; pass None if it is missing")
         parts = []
         for name, span in spans.items():
-            value, size = measurements[name], span.stop - span.start
+            value, size = measurements.get(name), span.stop - span.start
             if type(value) is not np.ndarray or value.shape != (size,) or value.dtype != np.float64:
-                value = _vector(f"the measurement of {name!r}", value, size)
+                value = _reading(f"the measurement of {name!r}", value, project.subsystems[name].measured)
             parts.append(value)
         return np.concatenate(parts)
 
 
-def _vector(what: str, value: ArrayLike | None, size: int) -> Floats:
-    if value is None:
-        return np.full(size, np.nan)
+def _reading(what: str, value: Any, names: Sequence[str]) -> Floats:
     try:
-        if np.iscomplexobj(value):
-            raise TypeError
-        array = np.asarray(value, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError(f"{what} is not a list of real numbers") from None
-    if array.size != size or max(array.shape, default=1) != max(size, min(1, array.ndim - 1)):
-        raise InputError(f"{what} has shape {array.shape}, but must have {size} entries")
-    return array.reshape(size)
+        return reading(value, names)
+    except Invalid as error:
+        raise InputError(f"{what} {error}") from None

@@ -6,8 +6,9 @@ import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc.model._discretise import terminal_weight
+from netdmpc.model._readout import outputs_of
 from netdmpc.model._scenario import Scenario
-from netdmpc.model._subsystem import Soft
+from netdmpc.model._subsystem import Coupling, Soft
 
 
 def _square(rows: Floats, weight: Floats) -> float:
@@ -21,12 +22,19 @@ def _penalty(rows: Floats, low: Floats, high: Floats, soft: Soft | None) -> floa
     return float((soft.linear * violation + soft.quadratic * violation**2 / 2).sum())
 
 
-def tracking_cost(scenario: Scenario, name: str, x: Floats, u: Floats) -> float:
-    """‖x − x_ref‖²_Q + ‖u − u_ref‖²_R at the current step. A missing state counts as on target."""
-    part, step = scenario.project.subsystems[name], scenario.step
-    error = x - scenario.signal(name, "x_ref").at(step)
-    error[~np.isfinite(error)] = 0.0
-    return _square(error, part.Q) + _square(u - scenario.signal(name, "u_ref").at(step), part.R)
+def tracking_cost(scenario: Scenario, name: str, x: Floats, u: Floats, y: Floats) -> float:
+    """‖x − x_ref‖²_Q + ‖u − u_ref‖²_R + ‖y − y_ref‖²_Qy at this step. What is missing counts as on target."""
+    part, total = scenario.project.subsystems[name], 0.0
+    for values, key, weight in ((x, "x_ref", part.Q), (u, "u_ref", part.R), (y, "y_ref", part.Qy)):
+        if len(values):
+            error = values - scenario.signal(name, key).at(scenario.step)
+            total += _square(np.where(np.isfinite(error), error, 0.0), weight)
+    return total
+
+
+def planned_outputs(scenario: Scenario, name: str, states: Mapping[str, Floats]) -> Floats:
+    """For t = 1…N."""
+    return outputs_of(scenario.project.subsystems, name, states)(states)[1:]
 
 
 def plan_cost(
@@ -53,10 +61,31 @@ def plan_cost(
         total += (_square(error[:-1], part.Q) + _square(error[-1], terminal)) / 2
         total += (_square(u - u_ref, part.R) + _square(changes, part.R_du)) / 2
         total += _penalty(x[1:], low, high, part.x_soft)
+        total += float((u * scenario.signal(name, "u_price").window(start, horizon)).sum())
+        if part.outputs:
+            y = planned_outputs(scenario, name, states)
+            y_ref, low, high = (
+                scenario.signal(name, f"y_{k}").window(start + 1, horizon) for k in ("ref", "min", "max")
+            )
+            total += _square(y - y_ref, part.Qy) / 2 + _penalty(y, low, high, part.y_soft)
     for rows in project.couplings:
         if any(member in inputs for member in rows.members):
             stages = slice(None, -1) if rows.u else slice(1, None)
             terms = [states[j][stages] @ matrix.T for j, matrix in rows.x.items() if j in inputs]
             terms += [inputs[j] @ matrix.T for j, matrix in rows.u.items() if j in inputs]
-            total += _penalty(np.sum(terms, axis=0), rows.min, rows.max, rows.soft)
+            given = {
+                key: scenario.row_signal(rows, key).window(start + rows.ahead, horizon)
+                for key in rows.signals
+            }
+            total += _of_rows(rows, np.sum(terms, axis=0), given)
     return total
+
+
+def _of_rows(rows: Coupling, s: Floats, given: Mapping[str, Floats]) -> float:
+    if not rows.weights:
+        return _penalty(s, given["min"], given["max"], rows.soft)
+    target, weights = given["target"], rows.weights
+    demand = weights["peak"] @ (s - target).max(axis=0, initial=0.0)
+    return _penalty(s, target, target, Soft(weights["l1"], weights["l2"])) + float(
+        (given["price"] * s).sum() + demand
+    )

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from netdmpc._arrays import Floats
+from netdmpc._settings import LEAST_BUDGET
 from netdmpc._status import Status
+from netdmpc.estimation._estimator import Estimator
 from netdmpc.model._bounds import admissible
 from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._blame import explain, suspects
@@ -48,10 +50,20 @@ class Island:
         self.shard = Shard(
             communicator, {name: part.block for name, part in self._parts.items()}, project.solver
         )
+        self._estimator = None
+        if any(project.subsystems[name].estimator for name in communicator.topology.names):
+            self._estimator = Estimator(
+                project, communicator, {n: part.model for n, part in self._parts.items()}
+            )
         self.ready = False
+        # The step for which `memory` has the state.
+        self.estimated_at: int | None = None
+        self._inner = positions(memory.inner_span[name] for name in self.names)
+        self._delayed = {name: part for name, part in self._parts.items() if part.model.taps}
+        self._peaks = [(name, *peak[:2]) for name, part in self._parts.items() for peak in part.peaks]
         self._x = positions(memory.x_span[name] for name in self.names)
         self._u = positions(memory.u_span[name] for name in self.names)
-        self._filled: dict[str, object] = {}
+        self._filled: dict[str, list[object]] = {}
         self._varying: set[str] = set(self.names)
         self._revision = -1
         self._solving = False
@@ -59,6 +71,12 @@ class Island:
         self._warm_at: int | None = None
 
     def initialize(self, known: Mapping[str, Any], warm: Mapping[str, tuple[int, WarmStart]]) -> Rounds[None]:
+        if self._estimator:
+            yield from self.shard.communicator.greet()
+            yield from self._estimator.initialize()
+            if budget := self.shard.settings.max_exchanges:
+                left = max(budget - self._estimator.exchanges, LEAST_BUDGET)
+                self.shard.settings = self.shard.settings.replace(max_exchanges=left)
         yield from self.shard.initialize(known)
         workspace, parts = self.shard.workspace, self._parts
         pitch = workspace.variables.pitch
@@ -66,7 +84,9 @@ class Island:
         def lines(field: str, spans: Mapping[object, range]) -> list[int]:
             return [line for name, part in parts.items() for line in spans[name][getattr(part, field)]]
 
-        self._x_lines, self._u_lines = (np.array(lines(f, workspace.variables.span), np.int64) for f in "xu")
+        self._x_lines, self._u_lines, self._inner_lines = (
+            np.array(lines(field, workspace.variables.span), np.int64) for field in ("x", "u", "inner")
+        )
         self._terms = {name: workspace.terms_of(name) for name in parts}
         self._dynamics = np.array(lines("dynamics", workspace.rows.span))
         self._target = workspace.terms.target[: workspace.primal.size].reshape(-1, pitch)
@@ -96,6 +116,9 @@ class Island:
 
     def step(self, forecasts: dict[str, Forecast]) -> Rounds[Report]:
         """Solve for the state in `memory`, and leave the plan there."""
+        if self._estimator:
+            yield from self._filter(self._estimator)
+        self.estimated_at = self._scenario.step
         self._update(forecasts)
         self._warm_start()
         self._solving = True
@@ -115,6 +138,8 @@ class Island:
             )
         elif outcome.status is Status.NUMERICAL_ERROR:
             message = "the numbers overflowed; is a measurement far out of range?"
+        if self._estimator:
+            outcome = dataclasses.replace(outcome, exchanges=outcome.exchanges + self._estimator.exchanges)
         return self._conclude(outcome, message)
 
     def abandon(self) -> Report:
@@ -126,31 +151,47 @@ class Island:
         workspace = self.shard.workspace
         return workspace.variables.view(workspace.primal.y, name), workspace.rows.view(workspace.dual.z, name)
 
+    def _filter(self, estimator: Estimator) -> Rounds[None]:
+        memory = self._memory
+        measured = {name: memory.measured[memory.sensor_span[name]] for name in self.names}
+        found = yield from estimator.update(measured, memory.last, memory.past)
+        memory.x = memory.x.copy()
+        for name, (x, offset) in found.items():
+            memory.take(name, x, offset)
+
     def _update(self, forecasts: dict[str, Forecast]) -> None:
         scenario, memory = self._scenario, self._memory
         stale = self._varying
         if self._control.offset_free:
-            self._estimate()
+            self._track_offset()
             stale = set(self.names)
+        for name, part in self._delayed.items():
+            rhs = self.shard.workspace.rows.view(self.shard.workspace.dual.rhs, name)[part.model_rows, 1:]
+            rhs[:] = part.rhs[part.model_rows, None] + part.past_effect(memory.past)
+            rhs[part.dynamics] += memory.offset[memory.x_span[name], None]
         if self._revision != scenario.revision:
             self._revision = scenario.revision
-            stale = stale | {n for n in self.names if self._filled.get(n) is not scenario.overrides.get(n)}
+            filled = self._filled
+            stale = stale | {
+                n for n, part in self._parts.items() if filled.get(n) != part.sources_of_terms(scenario)
+            }
         for name in stale:
             part, span = self._parts[name], memory.u_span[name]
             part.fill(self._terms[name], scenario, forecasts, memory.u_shift[span])
             memory.limits[:, span] = scenario.input_limits(name)
         if not self._filled:
             self.shard.terms_changed()
-        self._filled |= {name: scenario.overrides.get(name) for name in stale}
+        self._filled |= {name: self._parts[name].sources_of_terms(scenario) for name in stale}
         self._varying = {name for name in stale if self._parts[name].varies(scenario)}
         self._target[self._x_lines, 0] = memory.x[self._x]
         self._target[self._u_lines, : 1 + self._control.delay_compensation] = memory.u_prev[self._u, None]
 
-    def _estimate(self) -> None:
+    def _track_offset(self) -> None:
         """Put the prediction error down to a constant disturbance, and let u_ref follow the input."""
         memory, scenario, gain = self._memory, self._scenario, self._control.offset_gain
-        known = self._x[memory.predicted[self._x]]
-        memory.offset[known] += gain * (memory.x[known] - memory.states[known, 0])
+        if not self._estimator:
+            known = self._x[memory.predicted[self._x]]
+            memory.offset[known] += gain * (memory.x[known] - memory.states[known, 0])
         self._rhs[self._dynamics, 1:] = (self._model_offset + memory.offset[self._x])[:, None]
         for name in self.names:
             if memory.predicted[memory.x_span[name]].all():
@@ -173,6 +214,9 @@ class Island:
                 for vector in (self._y, self._z):
                     for _ in range(step - self._warm_at):
                         vector[:, 1:-1] = vector[:, 2:]
+            for name, chosen, carried in self._peaks:
+                y = self._views(name)[0]
+                y[chosen, 1] = y[carried, 1]
         self._warm_at = step
 
     def _conclude(self, outcome: Outcome, message: str | None) -> Report:
@@ -185,6 +229,7 @@ class Island:
         previous, limits = memory.u_prev[u], memory.limits[:, u]
         if status is Status.SOLVED:
             memory.inputs[u], memory.states[x] = self._y[self._u_lines, 1:], self._y[self._x_lines]
+            memory.inner[self._inner] = self._y[self._inner_lines, 1:]
             memory.predicted[x], planned = True, memory.inputs[u, first]
         else:
             safe = np.where(np.isnan(memory.u_safe[u]), previous, memory.u_safe[u])
@@ -201,6 +246,8 @@ class Island:
         finite = (
             status is not Status.NUMERICAL_ERROR and np.isfinite(self._y).all() and np.isfinite(self._z).all()
         )
+        if finite and status in (Status.INFEASIBLE, Status.SUBOPTIMAL):
+            memory.inner[self._inner] = self._y[self._inner_lines, 1:]
         if finite and status is Status.INFEASIBLE:
             # It ends at the plan that violates its constraints least.
             memory.inputs[u], memory.states[x] = self._y[self._u_lines, 1:], self._y[self._x_lines]

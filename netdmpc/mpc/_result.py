@@ -8,7 +8,7 @@ import numpy as np
 from netdmpc._arrays import Floats
 from netdmpc._status import Status, worst
 from netdmpc.model._scenario import Scenario
-from netdmpc.mpc._cost import plan_cost
+from netdmpc.mpc._cost import plan_cost, planned_outputs
 from netdmpc.mpc._island import Report
 
 
@@ -27,7 +27,9 @@ class Result:
         spans: tuple[Mapping[str, slice], Mapping[str, slice]],
         plan: tuple[Floats, Floats],
         u_prev: Floats,
+        _x: Floats | None = None,
     ) -> None:
+        self._x = plan[1][0] if _x is None else _x
         self._reports, self._estimated, self._scenario = reports, estimated, scenario
         (self._u_span, self._x_span), (self._inputs, self._states), self._u_prev = spans, plan, u_prev
         outcomes = [report.outcome for report in reports]
@@ -59,6 +61,16 @@ class Result:
     def states(self) -> dict[str, Floats]:
         """The planned states, N + 1 rows; NaN where a failed step has no prediction."""
         return {name: self._states[:, span] for name, span in self._x_span.items()}
+
+    @cached_property
+    def estimate(self) -> dict[str, Floats]:
+        """The present state, from which the plan started."""
+        return {name: self._x[span].copy() for name, span in self._x_span.items()}
+
+    @cached_property
+    def outputs(self) -> dict[str, Floats]:
+        """The planned outputs, N rows, for t = 1…N."""
+        return {name: planned_outputs(self._scenario, name, self.states) for name in self.states}
 
     @cached_property
     def cost(self) -> float:

@@ -1,10 +1,13 @@
 """Which subsystems solve together, given who is plugged in, who is alive and which links work."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
+from netdmpc._graph import islands
 from netdmpc.model._project import Project
 from netdmpc.model._subsystem import Coupling
+from netdmpc.solver._communicator import Communicator
+from netdmpc.solver._topology import Cover, Topology
 
 
 class Wiring:
@@ -43,6 +46,19 @@ class Wiring:
             for other in sorted((read & self.present) - {name}):
                 heard = other in self.host and frozenset((process, self.host[other])) not in severed
                 (self.sources if heard else self.outside)[name].append(other)
+
+    def around(self, names: Collection[str]) -> set[str]:
+        """These subsystems, and all that act on them."""
+        return {other for name in names for other in (name, *self.sources[name], *self.outside[name])}
+
+    def communicators(self, process: str, cover: Cover) -> Iterator[Communicator]:
+        """One for each island in which the process has a subsystem."""
+        for names in islands(self.sources):
+            if any(self.host[name] == process for name in names):
+                sources = {name: self.sources[name] for name in names}
+                yield Communicator(
+                    Topology(sources, cover, shortcuts=self.shortcuts_in(names)), self.host, process
+                )
 
     def shortcuts_in(self, island: Collection[str]) -> bool:
         """A shortcut may join any two of an island's processes, so it has none while two of them are cut."""

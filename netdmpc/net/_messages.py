@@ -1,5 +1,6 @@
 """The bodies of all messages but the iterates. docs/protocol.md specifies them."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -13,8 +14,12 @@ Array = np.ndarray
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 Epoch = Annotated[int, Field(ge=0, lt=2**29)]
 Pair = tuple[str, str]
-# Subsystem -> key -> (first step, a row per step).
+# Subsystem or address -> key -> (first step, a row per step).
 Overrides = dict[str, dict[str, tuple[Count, Array]]]
+# Subsystem or address -> key -> a weight or a part of the model.
+Tunings = Mapping[str, Mapping[str, Array]]
+# The state, the states within the step, the disturbance, and the drift of the input target.
+Carried = tuple[Array, Array, Array, Array]
 
 
 def node_name(subsystem: str) -> str:
@@ -46,6 +51,8 @@ class Signature(Body):
     sizes: dict[str, tuple[int, int, int, int]]
     # Subsystem, constraint or cost -> the subsystems that it reads.
     links: dict[str, list[str]]
+    # Subsystem -> its outputs, sensors and dead time, where it has any.
+    details: dict[str, dict[str, Any]] = {}
 
 
 class Member(Body):
@@ -87,6 +94,18 @@ class Checkpoint(Body):
     overrides: Overrides
     applied: dict[str, Array]
     plant: Any
+    tunings: Tunings = {}
+    estimates: Mapping[str, Carried] = {}
+    # Subsystem -> a row of its input and disturbance for each step, the newest first.
+    history: dict[str, Array] = {}
+
+
+class Command(Body):
+    id: Count
+    action: Literal["status", "set", "plug", "unplug", "stop"]
+    subsystem: str = ""
+    values: dict[str, Any] = {}
+    addition: dict[str, Any] | None = None
 
 
 class Roster(Body):
@@ -97,8 +116,9 @@ class Roster(Body):
     # The broker's ports to publish to and to subscribe at, on the broker route.
     relay: tuple[int, int] | None
     additions: list[dict[str, Any]]
-    # For the gateway only.
+    # For the gateway only: where to go on, and the commands that were accepted for later steps.
     checkpoint: Checkpoint | None = None
+    pending: list[tuple[Count, Command]] = []
 
 
 class Layout(Body):
@@ -116,11 +136,16 @@ class Measurement(Body):
     layout: Layout | None = None
     step: Count | None = None
     budget: float | None = None
-    # Subsystem -> (state, previous input).
+    # Subsystem -> (measured signals, previous input).
     subsystems: dict[str, tuple[Array, Array]] = {}
     overrides: Overrides = {}
     # Subsystem outside the solve -> its expected (x, u, d).
     outside: dict[str, tuple[Array, Array, Array]] = {}
+    # With the layout. A change of them is a new wiring.
+    tunings: Tunings = {}
+    # Of the last step, and the signals that acted before this one.
+    estimates: Mapping[str, Carried] = {}
+    past: dict[str, Array] = {}
 
 
 class Plan(Body):
@@ -130,6 +155,7 @@ class Plan(Body):
     residual: float
     inputs: Array
     states: Array
+    estimate: Carried | None = None
 
 
 class Reply(Body):
@@ -137,9 +163,12 @@ class Reply(Body):
     plans: dict[str, Plan] = {}
     messages: list[str] = []
     recomputed: list[str] = []
+    # The newest project format that the node understands.
+    format: Count = 1
 
 
 class Row(Body):
+    # What was measured.
     x: Array
     u: Array
     status: str
@@ -147,6 +176,8 @@ class Row(Body):
     exchanges: Count = 0
     residual: float = float("nan")
     latency_ms: float = float("nan")
+    # The states and outputs, where they are not just the measurements.
+    estimate: Array | None = None
 
 
 class Record(Body):
@@ -156,14 +187,6 @@ class Record(Body):
     deadline_ms: float | None
     events: list[dict[str, Any]]
     checkpoint: Checkpoint
-
-
-class Command(Body):
-    id: Count
-    action: Literal["status", "set", "plug", "unplug", "stop"]
-    subsystem: str = ""
-    values: dict[str, Any] = {}
-    addition: dict[str, Any] | None = None
 
 
 class Answer(Body):

@@ -4,16 +4,21 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from netdmpc._problems import Invalid
+from netdmpc.estimation._estimator import Estimate
+from netdmpc.model._history import depths
 from netdmpc.model._project import Project
 from netdmpc.model._scenario import Scenario
 from netdmpc.model._series import Series
+from netdmpc.model._subsystem import Coupling
 from netdmpc.mpc._island import Report
 from netdmpc.mpc._lowering import Forecast, stage_count
 from netdmpc.mpc._planner import Planner
 from netdmpc.mpc._result import status_of
 from netdmpc.mpc._wiring import Wiring
 from netdmpc.net._codec import Malformed, pack
-from netdmpc.net._messages import Measurement, Plan, Reply
+from netdmpc.net._messages import Measurement, Plan, Reply, Tunings
+from netdmpc.project._schema import FORMAT
 from netdmpc.solver._communicator import Rounds
 
 
@@ -23,10 +28,22 @@ class Agent:
         self.planner = Planner(self.scenario, process)
         self._overrides: dict[str, bytes] = {}
         self._estimated: list[str] = []
-        self._announced = True
+        self._announced, self._process = True, process
+        self._rows: dict[str, Coupling] = {}
+        # Those whose earlier signals each step needs.
+        self._delayed: set[str] = set()
+
+    def retune(self, tunings: Tunings) -> None:
+        """Before `rewire`."""
+        try:
+            self.scenario.retune(tunings)
+        except Invalid:
+            raise Malformed("a tuning that does not fit the project") from None
 
     def rewire(self, wiring: Wiring) -> list[Rounds[None]]:
-        self._announced = False
+        self._announced, self._rows = False, {r.address: r for owned in wiring.owned.values() for r in owned}
+        own = [name for name, process in wiring.host.items() if process == self._process]
+        self._delayed = depths(self.scenario.project).keys() & wiring.around(own)
         return self.planner.rewire(wiring)
 
     def begin(self, measurement: Measurement) -> dict[str, Forecast]:
@@ -45,13 +62,15 @@ class Agent:
         x, u_prev = (
             np.concatenate([measurement.subsystems[name][k] for name in memory.names]) for k in (0, 1)
         )
-        self._estimated = self.planner.begin(x, u_prev)
+        last = {name: Estimate(*arrays) for name, arrays in measurement.estimates.items()}
+        self._estimated = self.planner.begin(x, u_prev, last, measurement.past)
         return {name: Forecast(*arrays) for name, arrays in measurement.outside.items()}
 
     def reply(self, turn: int, reports: Sequence[Report]) -> Reply:
         memory, plans = self.planner.memory, {}
         if memory is not None and reports:
-            inputs, states = self.planner.plan()
+            (inputs, states), project = self.planner.plan(), self.scenario.project
+            estimates = self.planner.estimates() if project.estimates or project.control.offset_free else {}
             for report in reports:
                 outcome = report.outcome
                 for name in report.names:
@@ -62,25 +81,32 @@ class Agent:
                         residual=outcome.residual,
                         inputs=inputs[:, memory.u_span[name]],
                         states=states[:, memory.x_span[name]],
+                        estimate=estimates.get(name),
                     )
         recomputed: list[str] = []
         if reports and not self._announced and all(island.ready for island in self.planner.islands):
             recomputed, self._announced = self.planner.recomputed, True
         messages = [report.message for report in reports if report.message]
-        return Reply(turn=turn, plans=plans, messages=messages, recomputed=recomputed)
+        return Reply(turn=turn, plans=plans, messages=messages, recomputed=recomputed, format=FORMAT)
 
     def _check(self, measurement: Measurement, own: Sequence[str]) -> None:
-        parts, stages = self.scenario.project.subsystems, stage_count(self.scenario.project)
-        fits = measurement.subsystems.keys() == set(own) and measurement.overrides.keys() <= set(own)
-        fits = fits and measurement.outside.keys() <= parts.keys()
+        project = self.scenario.project
+        parts, stages = project.subsystems, stage_count(project)
+        fits = measurement.subsystems.keys() == set(own) and measurement.past.keys() == self._delayed
+        fits = fits and parts.keys() >= {*measurement.outside, *measurement.estimates}
         for name, (x, u) in measurement.subsystems.items() if fits else ():
             fits &= (
-                x.shape == parts[name].x0.shape
+                x.shape == (len(parts[name].measured),)
                 and u.shape == parts[name].u_op.shape
                 and bool(np.isfinite(u).all())
             )
         for name, signals in measurement.overrides.items() if fits else ():
-            fits &= _series_fit(signals, parts[name].signals)
+            known = {**(parts[name].signals if name in own else {})}
+            fits &= _series_fit(signals, known | dict(self._rows[name].signals if name in self._rows else {}))
+        for name, carried in measurement.estimates.items() if fits else ():
+            fits &= Estimate(*carried).fits(project, name)
+        for name, rows in measurement.past.items() if fits else ():
+            fits &= rows.shape[1:] == (len(parts[name].inputs + parts[name].disturbances),) and len(rows) > 0
         for name, arrays in measurement.outside.items() if fits else ():
             part = parts[name]
             shapes = [

@@ -113,6 +113,7 @@ class Node(Participant):
             if self.take_additions(layout.additions):
                 self._agent.scenario.extend(self.project)
             self._check_hosts(layout.hosts.get(self.me, []))
+            self._agent.retune(measurement.tunings)
             self._wiring = measurement.wiring
             initializations = self._agent.rewire(wiring_of(self.project, layout))
             self._neighbours = {

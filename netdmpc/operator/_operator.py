@@ -14,6 +14,7 @@ from netdmpc.net._keys import load_credentials
 from netdmpc.net._messages import BROKER, OPERATOR, Answer, Command
 from netdmpc.net._sockets import Sockets
 from netdmpc.project._addition import addition_of
+from netdmpc.project._labels import sendable
 from netdmpc.project._network import Network
 
 
@@ -34,8 +35,8 @@ class Operator:
         return self._ask(action="status")
 
     def set(self, subsystem: str, **values: Any) -> int:
-        """Change targets, disturbance or bounds."""
-        return int(self._ask(action="set", subsystem=subsystem, values=values)["step"])
+        """Change a subsystem, `constraints.NAME` or `costs.NAME`."""
+        return int(self._ask(action="set", subsystem=subsystem, values=sendable(values))["step"])
 
     def plug(self, subsystem: str, network: Network | None = None) -> int:
         """Connect an absent subsystem, or a new one whose model and links are in `network`."""

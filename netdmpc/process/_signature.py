@@ -22,17 +22,25 @@ def signature_of(project: Project) -> Signature:
         "control.delay_compensation": project.control.delay_compensation,
         # What protocol 1 began without is None by default, as it is where it is missing.
         "network.shortcuts": project.network.shortcuts or None,
+        "discretisation": project.scheme if project.scheme == "collocation" else None,
     } | {f"solver.{key}": value for key, value in solver.model_dump().items()}
     settings["solver.metric"] = "overlap" if solver.metric == "auto" else solver.metric
-    sizes, links = {}, {}
+    sizes, links, details = {}, {}, {}
     for name, part in project.subsystems.items():
         point = zlib.crc32(
             repr([value + 0.0 for value in (*part.x_op.tolist(), *part.u_op.tolist())]).encode()
         )
         sizes[name] = len(part.states), len(part.inputs), len(part.disturbances), point
         links[dotted(("subsystems", name, "from"))] = [name, *sorted(part.links)]
+        if part.derived or part.measured != part.states or part.input_delay.any():
+            details[name] = {
+                "outputs": len(part.outputs),
+                "measured": [(part.states + part.outputs).index(signal) for signal in part.measured],
+                "estimator": part.estimator is not None,
+                "input_delay": part.input_delay.tolist(),
+            }
     links |= {dotted((rows.table, rows.name)): rows.members for rows in project.couplings}
-    return Signature(settings=settings, sizes=sizes, links=links)
+    return Signature(settings=settings, sizes=sizes, links=links, details=details)
 
 
 def mismatch(theirs: Signature, ours: Signature, added: set[str]) -> str | None:
@@ -52,6 +60,10 @@ def mismatch(theirs: Signature, ours: Signature, added: set[str]) -> str | None:
             )
         if other is not None and other != sizes:
             return f"x_op or u_op of {name!r} differs from the broker's"
+        details = theirs.details.get(name, {}), ours.details.get(name, {})
+        for key in sorted({*details[0], *details[1]}) if other is not None else ():
+            if details[0].get(key) != details[1].get(key):
+                return f"{dotted(('subsystems', name, key))} differs from the broker's"
     shared = ours.sizes.keys() & theirs.sizes.keys()
     for key in sorted(ours.links.keys() | theirs.links.keys()):
         named = [signature.links.get(key, []) for signature in (theirs, ours)]

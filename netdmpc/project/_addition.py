@@ -22,6 +22,12 @@ def addition_of(project: Project, name: str) -> dict[str, Any]:
         for other, table in data["subsystems"].items()
         if name in table.get("from", {})
     }
+    for other, table in data["subsystems"].items():
+        if any(entry.get("from") == name for entry in table.get("transfer", ())):
+            raise InputError(
+                f"plugging {name!r}: its transfer functions would add states to {other!r}; "
+                "have it in the project from the start, with connected = false"
+            )
     for key in ("constraints", "costs"):
         tables = data.get(key, {}).items()
         addition[key] = {
@@ -51,6 +57,9 @@ def with_addition(project: Project, addition: Mapping[str, Any]) -> Project:
         data[key] = data.get(key, {}) | addition[key]
     if addition["signals"] and project.plant.signals:
         data["plant"]["signals"][name] = addition["signals"]
+    if project.scheme != "discrete":
+        # A process without all models could not tell that the newcomer asks for another.
+        data["discretisation"] = project.scheme
     # Hosts place processes at deployment. The newcomer's is started by hand.
     data.pop("hosts", None)
     extended = read_project(data, source)

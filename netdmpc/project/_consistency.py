@@ -1,33 +1,12 @@
 """Checks that span several keys."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from netdmpc._errors import no_such
 from netdmpc._problems import Invalid, Problems
 from netdmpc._settings import HostTable, PlantSettings
-from netdmpc.model._bounds import check_bounds
-from netdmpc.model._series import Series
-from netdmpc.model._subsystem import Event, Subsystem
+from netdmpc.model._subsystem import Subsystem
 from netdmpc.project import _numbers
-
-
-def check_events(subsystems: Mapping[str, Subsystem], events: Sequence[Event], problems: Problems) -> None:
-    """Play the events through."""
-    signals = {event.subsystem: dict(subsystems[event.subsystem].signals) for event in events}
-    connected = {name: subsystems[name].connected for name in signals}
-    ordered = sorted(enumerate(events), key=lambda item: item[1].step)
-    last_set = {(event.subsystem, event.step): index for index, event in ordered if event.action == "set"}
-    for index, event in ordered:
-        name = event.subsystem
-        if event.action == "set":
-            signals[name] |= {key: Series(series.rows, event.step) for key, series in event.values.items()}
-            if last_set[name, event.step] == index:
-                check_bounds(subsystems[name], signals[name], event.step, problems, ("events", index, "set"))
-        elif connected[name] == (event.action == "plug"):
-            state = "connected" if connected[name] else "absent"
-            problems.add(("events", index, "action"), f"{name!r} is already {state} at step {event.step}")
-        else:
-            connected[name] = not connected[name]
 
 
 def read_plant(
@@ -48,18 +27,18 @@ def read_plant(
         elif needs.get(key) and not given:
             problems.add(("plant", key), f"is required for the type {plant.type!r}")
 
-    def states_of(name: str) -> int:
+    def count(name: str, signals: str) -> int:
         if name not in subsystems:
             raise Invalid(no_such("subsystem", name, subsystems))
-        return len(subsystems[name].states)
+        return len(getattr(subsystems[name], signals))
 
     levels: dict[str, object] = {}
     for key in plant.model_fields_set & {"process_noise", "measurement_noise"}:
-        noise = getattr(plant, key)
+        noise, signals = getattr(plant, key), "states" if key == "process_noise" else "measured"
         with problems.at("plant", key):
             if isinstance(noise, dict):
                 sized = {
-                    name: _numbers.vector(_numbers.array(v, None), states_of(name))
+                    name: _numbers.vector(_numbers.array(v, None), count(name, signals))
                     for name, v in noise.items()
                 }
                 levels[key] = {name: _numbers.non_negative(v).tolist() for name, v in sized.items()}
@@ -69,9 +48,9 @@ def read_plant(
                 levels[key] = float(_numbers.non_negative(level))
     for name, ids in plant.signals.items():
         with problems.at("plant", "signals", name):
-            sizes = states_of(name), len(subsystems[name].inputs)
+            sizes = count(name, "measured"), count(name, "inputs")
             if (len(ids.states), len(ids.inputs)) != sizes:
-                raise Invalid("needs {} node ids for states and {} for inputs".format(*sizes))
+                raise Invalid("needs {} node ids for what is measured, and {} for inputs".format(*sizes))
     if plant.signals and (missing := subsystems.keys() - plant.signals.keys()):
         problems.add(("plant", "signals"), f"has no node ids for {min(missing)!r}")
     if (
@@ -81,6 +60,8 @@ def read_plant(
         problems.add(
             ("plant", "type"), "the quadruple tank needs two subsystems, each with two levels and one pump"
         )
+    if plant.type in ("ode", "quadruple_tank") and any(part.transfer for part in subsystems.values()):
+        problems.add(("plant", "type"), 'gives states, which transfer functions do not have; use "python"')
     return plant.model_copy(update=levels)
 
 

@@ -1,5 +1,6 @@
 """From a file or its tables to a checked project."""
 
+import dataclasses
 import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -7,9 +8,9 @@ from typing import Any
 
 from netdmpc._problems import Problems
 from netdmpc.model._bounds import check_bounds
-from netdmpc.model._discretise import terminal_weight
 from netdmpc.model._project import Project
-from netdmpc.project._consistency import check_events, check_hosts, read_plant
+from netdmpc.project._changes import read_events
+from netdmpc.project._consistency import check_hosts, read_plant
 from netdmpc.project._reader import Reader
 from netdmpc.project._schema import FORMAT, ProjectTable, validate
 from netdmpc.project._text import read_document
@@ -31,18 +32,20 @@ def read_project(data: Mapping[str, Any], source: str = "", folder: Path | None 
     subsystems, plant = reader.subsystems, table.plant
     for name, subsystem in subsystems.items():
         check_bounds(subsystem, subsystem.signals, 0, problems, ("subsystems", name))
-    if len(subsystems) == len(table.subsystems):
+    for rows in reader.couplings:
+        check_bounds(rows, rows.signals, 0, problems, (rows.table, rows.name))
+    if table.discretisation and table.time == "discrete":
+        problems.add(("discretisation",), 'is for continuous models, and time is "discrete"')
+    if whole := len(subsystems) == len(table.subsystems):
         plant = read_plant(plant, subsystems, problems)
         check_hosts(table.hosts, subsystems, problems)
-    if not problems.lines:
-        check_events(subsystems, reader.events, problems)
     project = Project(
         float(table.sample_time),
         table.horizon,
-        table.time,
+        "discrete" if table.time == "discrete" else table.discretisation or "held",
         subsystems,
         sorted(reader.couplings, key=lambda coupling: (coupling.table, coupling.name)),
-        sorted(reader.events, key=lambda event: event.step),
+        [],
         table.solver,
         table.control,
         plant,
@@ -53,17 +56,22 @@ def read_project(data: Mapping[str, Any], source: str = "", folder: Path | None 
     )
     if not problems.lines:
         _check_dynamics(project, problems)
+    if table.events and whole:
+        # Models are tried at each event, which only a sound project can stand.
+        sound = not problems.lines
+        project = dataclasses.replace(project, events=read_events(project, table.events, problems, sound))
     problems.check()
+    if table.discretisation is None and project.held_growth is not None:
+        project = dataclasses.replace(project, scheme="collocation")
+        _check_dynamics(project, problems)
+        problems.check()
     return project
 
 
 def _check_dynamics(project: Project, problems: Problems) -> None:
     present = {name for name, subsystem in project.subsystems.items() if subsystem.connected}
-    for name, subsystem in project.subsystems.items():
-        with problems.at("subsystems", name, "A"):
-            model = project.discrete(name, present)
-            with problems.at("subsystems", name, "Qf"):
-                terminal_weight(subsystem, model)
+    for name in project.subsystems:
+        project.check_dynamics(name, present, problems, ("subsystems", name))
 
 
 def read_file(path: str | os.PathLike[str]) -> dict[str, Any]:

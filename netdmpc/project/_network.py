@@ -5,8 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from netdmpc._errors import InputError
+from netdmpc._problems import Invalid
 from netdmpc.model._project import Project
+from netdmpc.model._readout import readings
 from netdmpc.project import _writer
+from netdmpc.project._labels import reading
 from netdmpc.project._loading import load_project, read_project
 
 
@@ -39,6 +43,17 @@ class Network:
     def x0(self) -> dict[str, Any]:
         """The starting state of each subsystem."""
         return {name: subsystem.x0.copy() for name, subsystem in self._project.subsystems.items()}
+
+    def measure(self, states: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """What the sensors would show at these states, by default `x0`, in the form that `step` takes."""
+        parts, known = self._project.subsystems, {}
+        for name, x in (self.x0 if states is None else states).items():
+            try:
+                known[name] = reading(x, self._project.subsystem(name).states)
+            except Invalid as error:
+                raise InputError(f"the state of {name!r} {error}") from None
+        plugged = {name: x for name, x in known.items() if states is not None or parts[name].connected}
+        return readings(parts, known) | readings(parts, plugged)
 
     @property
     def sample_time(self) -> float:

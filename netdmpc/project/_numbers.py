@@ -30,6 +30,10 @@ def array(value: Any, folder: Path | None, unbounded: float | None = None) -> Fl
         if value.shape[0] * value.shape[-1] > MAX_ARRAY_ENTRIES:
             raise Invalid(f"is past the limit of {MAX_ARRAY_ENTRIES:,} entries")
         value = value.toarray()
+    if np.ma.is_masked(value):
+        if unbounded is None:
+            raise Invalid("has a masked entry, and needs a number there")
+        value = np.ma.filled(value.astype(object), unbounded)
     if hasattr(value, "__array__"):
         value = np.asarray(value)
     if not (isinstance(value, np.ndarray) and value.dtype.kind in "fiu"):

@@ -1,315 +1,265 @@
-"""From the tables of a project to checked parts, noting every problem on the way."""
+"""From the tables of a project to checked subsystems and coupled rows, noting every problem on the way."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from functools import cache
-from pathlib import Path
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
 
 from netdmpc._arrays import Floats
-from netdmpc._errors import no_such, suggestion
+from netdmpc._errors import no_such
 from netdmpc._problems import Invalid, Key, Problems
-from netdmpc.model._project import Project
+from netdmpc.model._discretise import in_steps
+from netdmpc.model._readout import operating_outputs
 from netdmpc.model._series import Series
-from netdmpc.model._subsystem import SIGNALS, UNBOUNDED, Coupling, Event, Link, Soft, Subsystem
+from netdmpc.model._subsystem import NO_BOUND, SIGNALS, UNBOUNDED, Coupling, Link, NoiseLevels, Subsystem
+from netdmpc.model._tuning import MATRICES
 from netdmpc.project import _numbers
-from netdmpc.project._limits import MAX_FACTOR_ENTRIES, MAX_SIGNALS
-from netdmpc.project._schema import (
-    ConstraintTable,
-    CostTable,
-    EventTable,
-    LinkTable,
-    ProjectTable,
-    SoftTable,
-    SubsystemTable,
-)
-from netdmpc.project._time_series import read_series
+from netdmpc.project._dynamics import Dynamics, DynamicsReader
+from netdmpc.project._limits import MAX_DELAY_STEPS, MAX_SIGNALS
+from netdmpc.project._schema import ConstraintTable, CostTable, LinkTable, ProjectTable, SubsystemTable
+from netdmpc.project._values import Values, constant, zeros
+
+# What a key of a subsystem needs in order to mean anything.
+NEEDS = {"y": "outputs", "d": "a matrix E"}
 
 
-@cache
-def _zeros(*shape: int) -> Floats:
-    """Shared, since a large network has many thousands of them."""
-    zeros = np.zeros(shape)
-    zeros.flags.writeable = False
-    return zeros
+def lacking(part: Subsystem, key: str, value: Any) -> str | None:
+    """Why a key cannot be given, if the subsystem has none of its signals."""
+    kind = "y" if key in ("Qy", "C") else key[0] * (key == "disturbance" or key.startswith("y_"))
+    empty = isinstance(value, list | np.ndarray) and not np.size(value)
+    return f"needs {NEEDS[kind]}" if kind and not part.names_of(kind) and not empty else None
 
 
-@cache
-def _unbounded(size: int, side: float) -> Series:
-    return Series(np.full((1, size), side))
+def link_matrix(
+    values: Values, key: Key, value: Any, default: Any, part: Subsystem, other: Subsystem
+) -> Floats | Any:
+    """The last part of `key` says which. `other` is `part` itself for its own matrices."""
+    field = str(key[-1])
+    rows, columns = MATRICES[field]
+    source = part if field.endswith("_self") else other
+    if value is not None and (part.transfer or (source.transfer and columns == "x")):
+        whose = part if part.transfer else source
+        values.problems.add(key, f"{whose.name!r} has transfer functions, and so no states to speak of")
+        return default
+    return values.matrix(key, value, default, part.names_of(rows), source.names_of(columns))
 
 
-def state_space(system: Any, time: str, sample_time: float) -> tuple[Any, Any]:
-    """A and B of a python-control or SciPy model, if its time base is the project's."""
-    if not (hasattr(system, "A") and hasattr(system, "B")):
-        raise Invalid("must be a state-space object; convert it with control.ss() or .to_ss()")
-    step = getattr(system, "dt", None)
-    if bool(step) != (time == "discrete"):
-        raise Invalid(f"is a {'discrete' if step else 'continuous'}-time model, but time is {time!r}")
-    if step and step is not True and not np.isclose(step, sample_time, rtol=1e-9, atol=0):
-        raise Invalid(f"has the sample time {step}, but sample_time is {sample_time}")
-    return system.A, system.B
+def row_matrix(values: Values, key: Key, value: Any, rows: int | None, part: Subsystem) -> Floats | None:
+    """`key` ends in x or u, and the subsystem's name."""
+    if key[-2] == "x" and part.transfer:
+        values.problems.add(key, f"{part.name!r} has transfer functions, and so no states to speak of")
+        return None
+    names = part.names_of(str(key[-2]))
+    if isinstance(value, Mapping):
+        return values.matrix(key, {"row": value}, None, ["row"], names)
+    return values.matrix(key, value, None, rows, names)
 
 
-def read_signals(
-    values: Mapping[str, Any], subsystem: Subsystem, sample_time: float, problems: Problems, key: Key
-) -> dict[str, Series]:
-    signals = {}
-    for signal, value in values.items():
-        with problems.at(*key, signal):
-            if signal not in SIGNALS:
-                raise Invalid(
-                    f"cannot be set; only targets, disturbance and bounds can{suggestion(signal, SIGNALS)}"
-                )
-            names = subsystem.names_of(signal)
-            if not names and signal == "disturbance" and np.size(value):
-                raise Invalid("needs a matrix E")
-            signals[signal] = read_series(value, names, sample_time, problems.folder, UNBOUNDED.get(signal))
-    return signals
-
-
-def read_change(
-    project: Project, name: str, values: Mapping[str, Any], folder: Path | None = None
-) -> dict[str, Series]:
-    """What an operator sets while the loop runs."""
-    subsystem, problems = project.subsystem(name), Problems(folder=folder)
-    signals = read_signals(values, subsystem, project.sample_time, problems, (name,))
-    for key in signals.keys() & {"du_min", "du_max"}:
-        if not subsystem.rated:
-            problems.add((name, key), "needs a rate bound in the project to change; du_max = inf will do")
-    problems.check()
-    return signals
+def row_series(values: Values, key: Key, value: Any, default: Series, rows: Coupling) -> Series:
+    if isinstance(value, str):
+        # A file that holds one value for each row is no time series, whatever its header.
+        with suppress(Invalid):
+            array = _numbers.array(value, values.problems.folder, NO_BOUND.get(str(key[-1])))
+            return Series(_numbers.vector(array, rows.size)[None])
+    return values.series(key, value, default, rows.names_of(""))
 
 
 class Reader:
     def __init__(self, project: ProjectTable, problems: Problems) -> None:
         self._project, self._problems = project, problems
+        self._values = Values(problems, project.sample_time)
         self._rated = {
             event.subsystem
             for event in project.events
             if event.set and event.set.model_fields_set & {"du_min", "du_max"}
         }
         self.subsystems: dict[str, Subsystem] = {}
+        dynamics = DynamicsReader(project, self._values)
         for name, table in project.subsystems.items():
-            if subsystem := self._subsystem(name, table):
-                self.subsystems[name] = subsystem
-        for name, subsystem in self.subsystems.items():
-            tables = project.subsystems[name].links
-            links = {other: self._link(subsystem, other, table) for other, table in tables.items()}
-            self.subsystems[name] = dataclasses.replace(
-                subsystem, links={other: link for other, link in links.items() if link}
-            )
+            if own := dynamics.read(name, table):
+                self.subsystems[name] = self._subsystem(name, table, own)
+        for name, part in self.subsystems.items():
+            self.subsystems[name] = part = dataclasses.replace(part, links=self._links(part))
+            self._signals(part, project.subsystems[name])
         couplings = [self._coupling("constraints", *item) for item in project.constraints.items()]
         couplings += [self._coupling("costs", *item) for item in project.costs.items()]
         self.couplings = [coupling for coupling in couplings if coupling]
-        events = (self._event(index, table) for index, table in enumerate(project.events))
-        self.events = [event for event in events if event]
-
-    def _read(
-        self,
-        key: Key,
-        value: Any,
-        default: Any,
-        shape: Callable[..., Floats],
-        *size: int | None,
-        bound: float | None = None,
-    ) -> Any:
-        if value is not None:
-            try:
-                return shape(_numbers.array(value, self._problems.folder, bound), *size)
-            except Invalid as error:
-                self._problems.add(key, str(error))
-        return default
 
     def _known(self, key: Key, name: str) -> Subsystem | None:
         if name not in self._project.subsystems:
             self._problems.add(key, no_such("subsystem", name, self._project.subsystems))
         return self.subsystems.get(name)
 
-    def _matrices(self, key: Key, table: SubsystemTable) -> tuple[Floats, Floats, Floats] | None:
-        problems, before = self._problems, len(self._problems.lines)
-        given = table.A, table.B
-        if table.system is not None:
-            with problems.at(*key, "system"):
-                if table.A is not None or table.B is not None:
-                    raise Invalid("give either system, or A and B")
-                given = state_space(table.system, self._project.time, self._project.sample_time)
-        elif table.remote and table.states:
-            sizes = [len(names or ()) for names in (table.states, table.inputs, table.disturbances)]
-            if max(sizes) <= MAX_SIGNALS:
-                return _zeros(sizes[0], sizes[0]), _zeros(sizes[0], sizes[1]), _zeros(sizes[0], sizes[2])
-            problems.add(key, f"has more than the limit of {MAX_SIGNALS} signals")
-        elif table.A is None:
-            problems.add((*key, "A"), "is required")
-        a = self._read((*key, "A"), given[0], None, _numbers.matrix, None, None)
-        if a is None:
-            return None
-        n = len(a)
-        if a.shape != (n, n) or n == 0:
-            problems.add((*key, "A"), f"is {_numbers.describe(a.shape)}, but must be square and not empty")
-            return None
-        b = self._read((*key, "B"), given[1], _zeros(n, 0), _numbers.matrix, n, None)
-        e = self._read((*key, "E"), table.E, _zeros(n, 0), _numbers.matrix, n, None)
-        if max(n, b.shape[1], e.shape[1]) > MAX_SIGNALS:
-            problems.add(key, f"has more than the limit of {MAX_SIGNALS} states, inputs or disturbances")
-        elif self._project.horizon * (n + b.shape[1]) ** 2 > MAX_FACTOR_ENTRIES:
-            problems.add(
-                key, f"horizon × (states + inputs)² is past the limit of {MAX_FACTOR_ENTRIES:,}; split it"
-            )
-        return (a, b, e) if len(problems.lines) == before else None
+    def _subsystem(self, name: str, table: SubsystemTable, own: Dynamics) -> Subsystem:
+        key, problems, values = ("subsystems", name), self._problems, self._values
+        states, inputs, outputs = own.states, own.inputs, own.outputs
 
-    def _names(self, key: Key, given: list[str] | None, prefix: str, size: int) -> tuple[str, ...]:
-        if given is not None and len(given) != size:
-            self._problems.add(key, f"has {len(given)} names, but the matrices have {size}")
-        elif given is not None:
-            return tuple(given)
-        return tuple(f"{prefix}{k + 1}" for k in range(size))
+        def vector(field: str, names: tuple[str, ...], default: Floats | None) -> Any:
+            return values.vector((*key, field), getattr(table, field), default, names)
 
-    def _soft(self, key: Key, table: SoftTable | None, size: int) -> Soft | None:
-        if table is None:
-            return None
-        if not table.model_fields_set:
-            self._problems.add(key, "needs linear, quadratic or both")
-        return Soft(
-            self._penalty((*key, "linear"), table.linear, size),
-            self._penalty((*key, "quadratic"), table.quadratic, size),
-        )
+        def weight(field: str, names: tuple[str, ...], default: Floats | None = None) -> Floats:
+            default = zeros(len(names), len(names)) if default is None else default
+            return values.weight((*key, field), getattr(table, field), default, names)
 
-    def _penalty(self, key: Key, value: Any, size: int) -> Floats:
-        penalty: Floats = self._read(
-            key, value, _zeros(size), lambda v: _numbers.non_negative(_numbers.vector(v, size))
-        )
-        return penalty
-
-    def _subsystem(self, name: str, table: SubsystemTable) -> Subsystem | None:
-        key, problems = ("subsystems", name), self._problems
-        if (matrices := self._matrices(key, table)) is None:
-            return None
-        n, m, d = (matrix.shape[1] for matrix in matrices)
-
-        def vector(field: str, size: int, default: Floats | None) -> Any:
-            return self._read((*key, field), getattr(table, field), default, _numbers.vector, size)
-
-        def weight(field: str, size: int, default: Floats | None = None) -> Any:
-            default = _zeros(size, size) if default is None else default
-            return self._read((*key, field), getattr(table, field), default, _numbers.weight, size)
-
-        if table.Q is None and not table.remote:
+        if table.Q is None and not (table.remote or outputs):
             problems.add((*key, "Q"), "is required")
-        if m and table.R is None and table.R_du is None and not table.remote:
+        if inputs and not table.remote and all(v is None for v in (table.R, table.R_du, table.u_price)):
             problems.add((*key, "R"), "is required")
-        states = self._names((*key, "states"), table.states, "x", n)
-        inputs = self._names((*key, "inputs"), table.inputs, "u", m)
-        if len({*states, *inputs}) < n + m:
-            twice = next(signal for signal in states + inputs if (states + inputs).count(signal) > 1)
-            problems.add(key, f"the signal name {twice!r} is used twice")
-        x_op, u_op = vector("x_op", n, _zeros(n)), vector("u_op", m, _zeros(m))
-        q, r_du = weight("Q", n), weight("R_du", m)
-        riccati = isinstance(table.Qf, str) and table.Qf == "riccati"
-        given = {signal: value for signal in SIGNALS if (value := getattr(table, signal)) is not None}
-        signals = {
-            "x_ref": Series(x_op[None]),
-            "u_ref": Series(u_op[None]),
-            "disturbance": Series(_zeros(1, d)),
-        }
-        signals |= {bound: _unbounded(n if bound[0] == "x" else m, side) for bound, side in UNBOUNDED.items()}
-        subsystem = Subsystem(
-            name,
-            states,
-            inputs,
-            self._names((*key, "disturbances"), table.disturbances, "d", d),
-            *matrices,
+        x_op, u_op = vector("x_op", states, zeros(len(states))), vector("u_op", inputs, zeros(len(inputs)))
+        q = zeros(len(states), len(states)) if own.transfer else weight("Q", states)
+        r_du, riccati = weight("R_du", inputs), isinstance(table.Qf, str) and table.Qf == "riccati"
+        delay = values.non_negative((*key, "input_delay"), table.input_delay, zeros(len(inputs)), inputs)
+        if delay.max(initial=0.0) > MAX_DELAY_STEPS * values.sample_time:
+            problems.add((*key, "input_delay"), f"is past the limit of {MAX_DELAY_STEPS:,} steps")
+        if sum((table.move_blocks or ())[:-1]) >= self._project.horizon:
+            problems.add((*key, "move_blocks"), "the last block would begin beyond the horizon")
+        measured = self._measured((*key, "measured"), table.measured, own)
+        return Subsystem(
+            name=name,
+            **own._asdict(),
+            measured=measured,
+            input_delay=delay,
             x_op=x_op,
             u_op=u_op,
+            y_op=vector("y_op", outputs, None),
             Q=q,
-            R=weight("R", m),
-            Qf=None if riccati else weight("Qf", n, q),
+            R=weight("R", inputs),
+            Qf=None if riccati else weight("Qf", states, q),
             R_du=r_du,
-            x_soft=self._soft((*key, "x_soft"), table.x_soft, n),
-            x0=vector("x0", n, x_op),
-            u_prev=vector("u_prev", m, u_op),
-            u_safe=vector("u_safe", m, None),
+            Qy=weight("Qy", outputs),
+            x_soft=values.soft((*key, "x_soft"), table.x_soft, states),
+            y_soft=values.soft((*key, "y_soft"), table.y_soft, outputs),
+            move_blocks=tuple(table.move_blocks or ()),
+            estimator=self._estimator((*key, "estimator"), table, own, measured),
+            x0=vector("x0", states, x_op),
+            u_prev=vector("u_prev", inputs, u_op),
+            u_safe=vector("u_safe", inputs, None),
             connected=table.connected,
             remote=table.remote,
-            signals=signals,
+            signals={},
             rated=bool(r_du.any() or {"du_min", "du_max"} & table.model_fields_set or name in self._rated),
             links={},
         )
-        signals |= read_signals(given, subsystem, self._project.sample_time, problems, key)
-        return subsystem
 
-    def _link(self, subsystem: Subsystem, name: str, table: LinkTable) -> Link | None:
-        key, n = ("subsystems", subsystem.name, "from", name), len(subsystem.states)
-        if name == subsystem.name:
+    def _measured(self, key: Key, given: list[str] | None, own: Dynamics) -> tuple[str, ...]:
+        known = own.outputs if own.transfer else own.states + own.outputs
+        for signal in given or ():
+            if signal not in known:
+                self._problems.add(key, no_such("state or output", signal, known))
+            elif given and given.count(signal) > 1:
+                self._problems.add(key, f"names {signal!r} twice")
+        return own.outputs or own.states if given is None else tuple(given)
+
+    def _estimator(
+        self, key: Key, table: SubsystemTable, own: Dynamics, measured: tuple[str, ...]
+    ) -> NoiseLevels | None:
+        if (given := table.estimator) is None:
+            return None if set(measured) >= set(own.states) else NoiseLevels()
+        read = self._values.non_negative
+        return NoiseLevels(
+            read((*key, "process_noise"), given.process_noise, None, own.states),
+            read((*key, "measurement_noise"), given.measurement_noise, None, measured),
+        )
+
+    def _signals(self, part: Subsystem, table: SubsystemTable) -> None:
+        """After the links, on which the outputs' operating point depends."""
+        key, signals = ("subsystems", part.name), part.signals
+        assert isinstance(signals, dict)
+        y_op = operating_outputs(self.subsystems, part.name) if part.outputs else zeros(0)
+        signals |= {"x_ref": Series(part.x_op[None]), "u_ref": Series(part.u_op[None])}
+        signals["y_ref"] = Series(y_op[None]) if part.outputs else constant(0, 0.0)
+        for signal in SIGNALS[3:]:
+            signals[signal] = constant(len(part.names_of(signal)), UNBOUNDED.get(signal, 0.0))
+        for field in sorted(table.model_fields_set - {"C"}):
+            if (value := getattr(table, field)) is None:
+                continue
+            if cause := lacking(part, field, value):
+                self._problems.add((*key, field), cause)
+            elif field in signals:
+                signals[field] = self._values.series(
+                    (*key, field), value, signals[field], part.names_of(field)
+                )
+
+    def _links(self, part: Subsystem) -> dict[str, Link]:
+        key, tables = ("subsystems", part.name), dict(self._project.subsystems[part.name].links)
+        for k, path in enumerate(part.transfer.paths if part.transfer else ()):
+            transfer = path.transfer
+            if source := self._known((*key, "transfer", k, "from"), transfer.source):
+                signals = source.inputs + source.disturbances
+                if transfer.input not in signals:
+                    cause = no_such(f"input or disturbance of {source.name!r} named", transfer.input, signals)
+                    self._problems.add((*key, "transfer", k, "input"), cause)
+                if source.name != part.name:
+                    tables.setdefault(source.name, LinkTable.model_validate({}))
+        links = {name: self._link(part, name, table) for name, table in tables.items()}
+        found = {name: link for name, link in links.items() if link}
+        if self._project.time == "discrete" and not part.transfer:
+            for name, drive in ((part.name, part.B), *((name, link.B) for name, link in found.items())):
+                self._check_whole_delays(self.subsystems[name], drive)
+        return found
+
+    def _check_whole_delays(self, source: Subsystem, drive: Floats) -> None:
+        for k in np.flatnonzero(source.input_delay):
+            if drive[:, k].any() and in_steps(source.input_delay[k], self._project.sample_time)[1]:
+                self._problems.add(
+                    ("subsystems", source.name, "input_delay"),
+                    "is not a whole number of steps, and a discrete model says nothing of the time between",
+                )
+
+    def _link(self, part: Subsystem, name: str, table: LinkTable) -> Link | None:
+        key = "subsystems", part.name, "from", name
+        if name == part.name:
             self._problems.add(key, "a subsystem cannot link to itself; use its own A, B and E")
             return None
         if (other := self._known(key, name)) is None:
             return None
-
-        def block(field: str, width: int) -> Any:
-            return self._read(
-                (*key, field), getattr(table, field), _zeros(n, width), _numbers.matrix, n, width
+        blocks: dict[str, Any] = {}
+        for field, (rows, columns) in MATRICES.items():
+            sizes = len(part.names_of(rows)), len(other.names_of(columns))
+            default, value = None if field.endswith("_self") else zeros(*sizes), getattr(table, field)
+            blocks[field] = (
+                default
+                if value is None
+                else link_matrix(self._values, (*key, field), value, default, part, other)
             )
-
-        a_self = None if table.A_self is None else block("A_self", n)
-        return Link(
-            block("A", len(other.states)),
-            block("B", len(other.inputs)),
-            block("E", len(other.disturbances)),
-            a_self,
-        )
+        return Link(**blocks)
 
     def _coupling(
         self, kind: Literal["constraints", "costs"], name: str, table: ConstraintTable | CostTable
     ) -> Coupling | None:
-        key, before = (kind, name), len(self._problems.lines)
+        key, before, values = (kind, name), len(self._problems.lines), self._values
         size: int | None = None
         terms: dict[str, dict[str, Floats]] = {"x": {}, "u": {}}
         for signal, found in terms.items():
             for member, value in getattr(table, signal).items():
-                if (subsystem := self._known((*key, signal, member), member)) is None:
+                if (part := self._known((*key, signal, member), member)) is None:
                     return None
-                width = len(subsystem.names_of(signal))
-                if (
-                    rows := self._read((*key, signal, member), value, None, _numbers.matrix, size, width)
-                ) is not None:
-                    found[member], size = rows, len(rows)
+                if (matrix := row_matrix(values, (*key, signal, member), value, size, part)) is not None:
+                    if size not in (None, len(matrix)):
+                        self._problems.add((*key, signal, member), f"has one row, and the others {size}")
+                    found[member], size = matrix, len(matrix)
         if len(self._problems.lines) > before:
             return None
         if not size or size > MAX_SIGNALS:
             self._problems.add(key, f"needs x or u, with 1 to {MAX_SIGNALS} rows")
             return None
+        rows = Coupling(kind, name, terms["x"], terms["u"], {}, None, {})
+        names, costs = rows.names_of(""), ("l1", "l2", "peak")
         if isinstance(table, CostTable):
-            target = self._read((*key, "target"), table.target, _zeros(size), _numbers.vector, size)
-            soft = Soft(self._penalty((*key, "l1"), table.l1, size), _zeros(size))
-            return Coupling(kind, name, terms["x"], terms["u"], target, target, soft)
-        if not {"min", "max"} & table.model_fields_set:
-            self._problems.add(key, "needs min, max or both")
-        low, high = (
-            self._read(
-                (*key, side), getattr(table, side), np.full(size, none), _numbers.vector, size, bound=none
-            )
-            for side, none in (("min", -np.inf), ("max", np.inf))
-        )
-        if (low > high).any():
-            self._problems.add((*key, "min"), f"is above max in row {np.argmax(low > high) + 1}")
-        return Coupling(
-            kind, name, terms["x"], terms["u"], low, high, self._soft((*key, "soft"), table.soft, size)
-        )
-
-    def _event(self, index: int, table: EventTable) -> Event | None:
-        key = ("events", index)
-        if (table.set is None) == (table.action is None):
-            self._problems.add(key, "needs either set or action")
-            return None
-        if (subsystem := self._known((*key, "subsystem"), table.subsystem)) is None:
-            return None
-        given = (
-            {signal: getattr(table.set, signal) for signal in sorted(table.set.model_fields_set)}
-            if table.set
-            else {}
-        )
-        values = read_signals(given, subsystem, self._project.sample_time, self._problems, (*key, "set"))
-        return Event(table.step, table.subsystem, table.action or "set", values)
+            needed, cause, fields = {*costs, "price"}, "needs l1, l2, price or peak", ("target", "price")
+            weights = {
+                k: values.non_negative((*key, k), getattr(table, k), zeros(size), names) for k in costs
+            }
+            rows = dataclasses.replace(rows, weights=weights)
+        else:
+            needed, cause, fields = {"min", "max"}, "needs min, max or both", ("min", "max")
+            rows = dataclasses.replace(rows, soft=values.soft((*key, "soft"), table.soft, names))
+        if not needed & table.model_fields_set:
+            self._problems.add(key, cause)
+        signals = {field: constant(size, NO_BOUND.get(field, 0.0)) for field in fields}
+        for field in fields:
+            if (value := getattr(table, field)) is not None:
+                signals[field] = row_series(values, (*key, field), value, signals[field], rows)
+        return dataclasses.replace(rows, signals=signals)

@@ -6,12 +6,12 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 
 from netdmpc._errors import suggestion
-from netdmpc._problems import Problems
+from netdmpc._problems import Key, Problems
 from netdmpc._settings import ControlSettings, HostTable, NetworkSettings, PlantSettings, SolverSettings
-from netdmpc._tables import Name, Names, Numbers, Seconds, Signal, Table, Whole, listed, optional
+from netdmpc._tables import Name, Names, Numbers, Seconds, Table, Whole, listed, optional
 from netdmpc.project._limits import MAX_HORIZON, MAX_SUBSYSTEMS
 
-FORMAT = 1
+FORMAT = 2
 T = TypeVar("T", bound=BaseModel)
 
 
@@ -28,48 +28,86 @@ class LinkTable(Table):
     A: Numbers = optional("Effect of its state.")
     B: Numbers = optional("Effect of its input.")
     E: Numbers = optional("Effect of its known disturbance.")
+    C: Numbers = optional("Effect of its state on this subsystem's outputs.")
     A_self: Numbers = optional("Added to this subsystem's own A while the link exists.")
+    C_self: Numbers = optional("Added to this subsystem's own C while the link exists.")
 
 
-class SignalTable(Table):
-    """What may change while running: one value, or a row for each step."""
+class TransferTable(Table):
+    """From one input or disturbance to one output, in seconds."""
 
-    x_ref: Signal = optional("State target.")
-    u_ref: Signal = optional("Input target.")
-    disturbance: Signal = optional("Known disturbance.")
-    x_min: Signal = optional("Lower bound on x(1)…x(N).")
-    x_max: Signal = optional("Upper bound on x(1)…x(N).")
-    xf_min: Signal = optional("Hard lower bound on x(N).")
-    xf_max: Signal = optional("Hard upper bound on x(N).")
-    u_min: Signal = optional("Lower bound on the input.")
-    u_max: Signal = optional("Upper bound on the input.")
-    du_min: Signal = optional("Lower bound on the input's change per step.")
-    du_max: Signal = optional("Upper bound on the input's change per step.")
+    output: Name
+    input: Name
+    source: Name | None = Field(None, alias="from", description="Whose input it is, if not this subsystem's.")
+    gain: float | None = None
+    time_constant: float | None = Field(None, ge=0)
+    num: Numbers = optional("Numerator, the highest power first.")
+    den: Numbers = optional("Denominator, the highest power first.")
+    delay: float = Field(0.0, ge=0)
 
 
-class SubsystemTable(SignalTable):
-    """One part of the plant, with its own controller."""
+class EstimatorTable(Table):
+    """Standard deviations a step, for the Kalman filter."""
 
+    process_noise: Numbers = optional("Of each state.")
+    measurement_noise: Numbers = optional("Of each measured signal.")
+
+
+class TunableTable(Table):
+    """What may change while running. Targets, prices and bounds take one value, or a row for each step."""
+
+    x_ref: Numbers = optional("State target.")
+    u_ref: Numbers = optional("Input target.")
+    y_ref: Numbers = optional("Output target.")
+    u_price: Numbers = optional("Price of the input, of either sign.")
+    disturbance: Numbers = optional("Known disturbance.")
+    x_min: Numbers = optional("Lower bound on x(1)…x(N).")
+    x_max: Numbers = optional("Upper bound on x(1)…x(N).")
+    xf_min: Numbers = optional("Hard lower bound on x(N).")
+    xf_max: Numbers = optional("Hard upper bound on x(N).")
+    u_min: Numbers = optional("Lower bound on the input.")
+    u_max: Numbers = optional("Upper bound on the input.")
+    du_min: Numbers = optional("Lower bound on the input's change per step.")
+    du_max: Numbers = optional("Upper bound on the input's change per step.")
+    y_min: Numbers = optional("Lower bound on y(1)…y(N).")
+    y_max: Numbers = optional("Upper bound on y(1)…y(N).")
     A: Numbers = optional("State matrix.")
     B: Numbers = optional("Input matrix.")
     E: Numbers = optional("Known-disturbance matrix.")
-    system: Any = optional("From Python only: a state-space object in place of A and B.")
-    states: Names | None = None
-    inputs: Names | None = None
-    disturbances: Names | None = None
-    x_op: Numbers = optional("State at the operating point.")
-    u_op: Numbers = optional("Input at the operating point.")
+    C: Numbers = optional("Output matrix.")
     Q: Numbers = optional("State weight.")
     R: Numbers = optional("Input weight.")
     Qf: Numbers = optional('Terminal weight, or "riccati".')
     R_du: Numbers = optional("Weight on the input's change per step.")
+    Qy: Numbers = optional("Output weight.")
     x_soft: SoftTable | None = None
+    y_soft: SoftTable | None = None
+    u_safe: Numbers = optional("Input applied when no plan is left.")
+    links: dict[Name, LinkTable] = Field({}, alias="from")
+
+
+class SubsystemTable(TunableTable):
+    """One part of the plant, with its own controller."""
+
+    system: Any = optional("From Python only: a state-space or transfer function object.")
+    transfer: Annotated[list[TransferTable], BeforeValidator(listed)] | None = None
+    states: Names | None = None
+    inputs: Names | None = None
+    disturbances: Names | None = None
+    outputs: Names | None = None
+    measured: Names | None = optional("The states and outputs that have sensors.")
+    estimator: EstimatorTable | None = None
+    input_delay: Numbers = optional("Dead time of each input, in seconds.")
+    move_blocks: Annotated[list[Annotated[Whole, Field(ge=1)]], BeforeValidator(listed)] | None = optional(
+        "The input is held over blocks of these lengths."
+    )
+    x_op: Numbers = optional("State at the operating point.")
+    u_op: Numbers = optional("Input at the operating point.")
+    y_op: Numbers = optional("Output at the operating point.")
     x0: Numbers = optional("State at the start.")
     u_prev: Numbers = optional("Input before the start.")
-    u_safe: Numbers = optional("Input applied when no plan is left.")
     connected: bool = True
     remote: bool = Field(False, description="The model is on another host; only sizes and links are here.")
-    links: dict[Name, LinkTable] = Field({}, alias="from")
 
 
 class RowsTable(Table):
@@ -86,18 +124,35 @@ class ConstraintTable(RowsTable):
 
 
 class CostTable(RowsTable):
-    """Adds l1·‖s − target‖₁ at each stage."""
+    """Costs of the same rows."""
 
-    l1: Numbers
+    l1: Numbers = optional("Adds l1·‖s − target‖₁ at each stage.")
+    l2: Numbers = optional("Adds ½·l2·‖s − target‖² at each stage.")
+    price: Numbers = optional("Adds price·s at each stage.")
+    peak: Numbers = optional("Adds this times the largest excess of s over target.")
     target: Numbers = 0
+
+
+class ChangeTable(TunableTable, ConstraintTable, CostTable):
+    """New values for a subsystem, a constraint or a cost."""
+
+    def given(self) -> dict[str, Any]:
+        return dict(sorted(_given(self).items()))
+
+
+def _given(value: Any) -> Any:
+    if isinstance(value, BaseModel):
+        fields = type(value).model_fields
+        return {fields[key].alias or key: _given(getattr(value, key)) for key in value.model_fields_set}
+    return {key: _given(item) for key, item in value.items()} if type(value) is dict else value
 
 
 class EventTable(Table):
     """A change that takes effect before the measurement of `step`."""
 
     step: Annotated[Whole, Field(ge=0, le=10**15)]
-    subsystem: Name
-    set: SignalTable | None = None
+    subsystem: Annotated[str, Field(description="Or constraints.NAME, or costs.NAME.")]
+    set: ChangeTable | None = None
     action: Literal["plug", "unplug"] | None = None
 
 
@@ -109,6 +164,7 @@ class ProjectTable(Table):
     sample_time: Seconds
     horizon: Annotated[Whole, Field(ge=1, le=MAX_HORIZON)]
     time: Literal["continuous", "discrete"]
+    discretisation: Literal["held", "collocation"] | None = None
     subsystems: Annotated[dict[Name, SubsystemTable], Field(min_length=1, max_length=MAX_SUBSYSTEMS)]
     constraints: dict[Name, ConstraintTable] = {}
     costs: dict[Name, CostTable] = {}
@@ -121,7 +177,7 @@ class ProjectTable(Table):
     hosts: dict[Name, HostTable] = {}
 
 
-def validate(table: type[T], data: Mapping[str, Any], problems: Problems) -> T | None:
+def validate(table: type[T], data: Mapping[str, Any], problems: Problems, at: Key = ()) -> T | None:
     """Note every wrong key in `problems`. Returns what is left without them, if that is valid."""
     for last_try in (False, True):
         try:
@@ -141,7 +197,7 @@ def validate(table: type[T], data: Mapping[str, Any], problems: Problems) -> T |
                     cause = "is required"
                 elif isinstance(problem["input"], str | int | float):
                     cause += f", not {repr(problem['input'])[:40]}"
-                problems.add(key, cause)
+                problems.add((*at, *key), cause)
                 data = _without(data, key)
     return None
 
@@ -169,5 +225,5 @@ def _keys_at(table: type[BaseModel], key: tuple[str | int, ...]) -> list[str]:
             return list(fields)
         annotation = fields[str(parts.pop(0))].annotation
         table = next(_tables_in(annotation))
-        if getattr(annotation, "__origin__", None) in (dict, list):
+        if getattr(annotation, "__origin__", None) is dict or (parts and isinstance(parts[0], int)):
             parts.pop(0)

@@ -9,7 +9,7 @@ import numpy as np
 from netdmpc._problems import Invalid, Problems
 from netdmpc.project import _numbers
 from netdmpc.project._network import Network
-from netdmpc.project._reader import state_space
+from netdmpc.project._systems import state_space
 
 Groups = Mapping[str, Iterable[int]]
 

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,12 @@ import numpy as np
 from netdmpc._arrays import Floats
 from netdmpc._files import replace_file
 from netdmpc.model._project import Project
+from netdmpc.model._readout import operating_outputs
 from netdmpc.model._series import Series
-from netdmpc.model._subsystem import UNBOUNDED, Coupling, Event, Soft, Subsystem
-from netdmpc.project._schema import FORMAT
+from netdmpc.model._subsystem import UNBOUNDED, Change, Coupling, Event, Soft, Subsystem
+from netdmpc.model._transfer import Transfer
+from netdmpc.model._tuning import OPTIONAL
+from netdmpc.project._versions import format_of
 
 
 def _series(series: Series) -> Floats:
@@ -30,33 +33,60 @@ def _soft(soft: Soft) -> dict[str, Floats]:
     return {"linear": soft.linear, "quadratic": soft.quadratic}
 
 
-def subsystem_table(part: Subsystem, remote: bool) -> dict[str, Any]:
-    """Only what differs from its default."""
+def _transfer(transfer: Transfer, name: str) -> dict[str, Any]:
+    table = {"output": transfer.output, "input": transfer.input, "num": transfer.num, "den": transfer.den}
+    table |= {"from": transfer.source} if transfer.source != name else {}
+    return table | ({"delay": transfer.delay} if transfer.delay else {})
+
+
+def _public(part: Subsystem, remote: bool) -> dict[str, Any]:
+    """What every process must know of a subsystem."""
     table: dict[str, Any] = {"remote": True} if remote else {}
-    for key, prefix in (("states", "x"), ("inputs", "u"), ("disturbances", "d")):
+    for key, prefix in (("states", "x"), ("inputs", "u"), ("disturbances", "d"), ("outputs", "")):
         names = list(getattr(part, key))
-        if names and (remote or names != [f"{prefix}{k + 1}" for k in range(len(names))]):
+        if names and (remote or part.transfer or names != [f"{prefix}{k + 1}" for k in range(len(names))]):
             table[key] = names
-    table |= {key: value for key in ("x_op", "u_op") if (value := getattr(part, key)).any()}
-    if not part.connected:
-        table["connected"] = False
+    if part.transfer and not remote:
+        del table["states"]
+    if part.measured != (part.outputs or part.states):
+        table["measured"] = list(part.measured)
+    if part.estimator and set(part.measured) >= set(part.states):
+        table["estimator"] = {}
+    table |= {key: value for key in ("x_op", "u_op", "input_delay") if (value := getattr(part, key)).any()}
+    return table | ({} if part.connected else {"connected": False})
+
+
+def _model(part: Subsystem) -> dict[str, Any]:
+    if part.transfer:
+        return {"transfer": [_transfer(path.transfer, part.name) for path in part.transfer.paths]}
+    table = {key: value for key in "ABEC" if (value := getattr(part, key)).size}
+    return table | {"Q": _weight(part.Q)}
+
+
+def subsystem_table(parts: Mapping[str, Subsystem], name: str, remote: bool) -> dict[str, Any]:
+    """Only what differs from its default."""
+    part = parts[name]
+    table = _public(part, remote)
     if remote:
         return table | ({"from": {name: {} for name in part.links}} if part.links else {})
 
-    table |= {key: value for key in ("A", "B", "E") if (value := getattr(part, key)).size}
-    table |= {key: _weight(value) for key in ("Q", "R") if (value := getattr(part, key)).size}
-    if part.Qf is None or not np.array_equal(part.Qf, part.Q):
+    table |= _model(part) | ({"R": _weight(part.R)} if part.inputs else {})
+    if part.Qf is not part.Q:
         table["Qf"] = "riccati" if part.Qf is None else _weight(part.Qf)
-    if part.R_du.any():
-        table["R_du"] = _weight(part.R_du)
-    if part.x_soft:
-        table["x_soft"] = _soft(part.x_soft)
-    for key, default in (("x0", part.x_op), ("u_prev", part.u_op), ("u_safe", None)):
+    table |= {key: _weight(value) for key in ("R_du", "Qy") if (value := getattr(part, key)).any()}
+    table |= {key: _soft(soft) for key in ("x_soft", "y_soft") if (soft := getattr(part, key))}
+    if part.move_blocks:
+        table["move_blocks"] = list(part.move_blocks)
+    levels = vars(part.estimator).items() if part.estimator else ()
+    if noise := {f"{kind}_noise": level for kind, level in levels if level is not None}:
+        table["estimator"] = noise
+    for key, default in (("y_op", None), ("x0", part.x_op), ("u_prev", part.u_op), ("u_safe", None)):
         if (value := getattr(part, key)) is not None and (default is None or (value != default).any()):
             table[key] = value
-    defaults = {"x_ref": part.x_op, "u_ref": part.u_op, "disturbance": 0.0} | UNBOUNDED
+    defaults: dict[str, Any] = {"x_ref": part.x_op, "u_ref": part.u_op, **UNBOUNDED}
+    defaults["y_ref"] = operating_outputs(parts, name) if part.outputs else 0.0
     for key, series in part.signals.items():
-        if (series.rows != defaults[key]).any() or (key == "du_max" and part.rated):
+        if (series.rows != defaults.get(key, 0.0)).any() or (key == "du_max" and part.rated):
             table[key] = _series(series)
     if part.links:
         table["from"] = {
@@ -76,43 +106,64 @@ def coupling_tables(couplings: Iterable[Coupling], own: Collection[str]) -> dict
             for key, terms in (("x", rows.x), ("u", rows.u))
             if terms
         }
-        if rows.table == "costs" and rows.soft:
-            table |= {"l1": rows.soft.linear, "target": rows.min} if shown else {"l1": 0}
-        elif shown:
-            table |= {"min": rows.min, "max": rows.max} | ({"soft": _soft(rows.soft)} if rows.soft else {})
+        if not shown:
+            table |= {"l1": 0} if rows.table == "costs" else {"max": math.inf}
         else:
-            table["max"] = math.inf
+            table |= {key: value for key, value in rows.weights.items() if key == "l1" or value.any()}
+            table |= {key: _series(s) for key, s in rows.signals.items() if key != "price" or s.rows.any()}
+            table |= {"soft": _soft(rows.soft)} if rows.soft else {}
         tables[rows.table][rows.name] = table
     return tables
 
 
+def change_table(change: Change) -> dict[str, Any]:
+    """As the `set` of an event."""
+    table: dict[str, Any] = {}
+    for key, value in change.items():
+        kind, _, rest = key.partition(".")
+        if isinstance(value, Series):
+            table[key] = _series(value)
+        elif kind == "from":
+            other, _, field = rest.rpartition(".")
+            table.setdefault(kind, {}).setdefault(other, {})[field] = value
+        elif rest:
+            table.setdefault(kind, {})[rest] = value
+        elif key in OPTIONAL and not value.size:
+            table[key] = "riccati" if key == "Qf" else None
+        else:
+            table[key] = _soft(Soft(*value)) if key.endswith("soft") else value
+    return table
+
+
 def event_table(event: Event) -> dict[str, Any]:
-    values = {key: _series(series) for key, series in event.values.items()}
-    what = {"set": values} if event.action == "set" else {"action": event.action}
+    what = {"set": change_table(event.values)} if event.action == "set" else {"action": event.action}
     return {"step": event.step, "subsystem": event.subsystem, **what}
 
 
 def project_table(project: Project, own: Collection[str] | None = None) -> dict[str, Any]:
     """The project as plain data and arrays; subsystems outside `own` without their models."""
     data: dict[str, Any] = {
-        "format": FORMAT,
         "sample_time": project.sample_time,
         "horizon": project.horizon,
         "time": project.time,
     }
+    if project.scheme == "collocation" or project.instability:
+        data["discretisation"] = project.scheme
     own = project.subsystems.keys() if own is None else own
+    addresses = {*own, *(rows.address for rows in project.couplings if any(m in own for m in rows.members))}
     tables = {
         "subsystems": {
-            name: subsystem_table(subsystem, remote=subsystem.remote or name not in own)
+            name: subsystem_table(project.subsystems, name, remote=subsystem.remote or name not in own)
             for name, subsystem in project.subsystems.items()
         },
         **coupling_tables(project.couplings, own),
-        "events": [event_table(event) for event in project.events if event.subsystem in own],
+        "events": [event_table(event) for event in project.events if event.subsystem in addresses],
         "hosts": {name: host.model_dump(exclude_defaults=True) for name, host in project.hosts.items()},
     }
     for key in ("solver", "control", "plant", "network"):
         tables[key] = getattr(project, key).model_dump(exclude_defaults=True)
-    return data | {key: table for key, table in tables.items() if table}
+    data |= {key: table for key, table in tables.items() if table}
+    return {"format": format_of(data)} | data
 
 
 def plain(value: Any, for_json: bool = False) -> Any:

@@ -15,8 +15,9 @@ from netdmpc.runs._recording import Recording, read_folder
 class Run(Recording):
     """A closed loop's record. Arrays have a row per step, and NaN where a subsystem was absent.
 
-    `x`, `u`, `status`, `iterations`, `exchanges`, `residual` and `latency_ms` are dictionaries of
-    arrays by subsystem. `time` is in seconds; `events` and `summary` are as in the run folder.
+    `x`, `y`, `u`, `measured`, `x_estimate`, `y_estimate`, `status`, `iterations`, `exchanges`, `residual`
+    and `latency_ms` are dictionaries of arrays by subsystem. `x` and `y` are as measured where there is a
+    sensor, and else as estimated. `time` is in seconds; `events` and `summary` are as in the run folder.
     """
 
     def plot(self, subsystems: str | Sequence[str] | None = None) -> Any:

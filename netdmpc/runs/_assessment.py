@@ -22,15 +22,15 @@ class Assessment:
     unsolved: dict[str, Steps]
     bad_input: dict[str, Steps]
     state_outside: dict[str, Steps]
-    # ‖x − x_ref‖²_Q + ‖u − u_ref‖²_R of the whole network at each step.
+    # ‖x − x_ref‖²_Q + ‖u − u_ref‖²_R + ‖y − y_ref‖²_Qy of the whole network at each step.
     cost: Floats
 
 
 def assess(run: Recording) -> Assessment:
     result = Assessment({}, {}, {}, {}, np.zeros(len(run.time)))
-    ahead = int(run._project.control.delay_compensation)
+    ahead, eras = int(run._project.control.delay_compensation), list(run._eras())
     for name, part in run._project.subsystems.items():
-        x, u, present = run.x[name], run.u[name], run.status[name] != ""
+        u, present = run.u[name], run.status[name] != ""
         result.present[name], result.unsolved[name] = present, present & (run.status[name] != "solved")
         # With delay compensation an input obeys the bounds of the step at which it acts.
         low, high, down, up = (
@@ -44,15 +44,23 @@ def assess(run: Recording) -> Assessment:
         wrong[len(u) - ahead :] = ~np.isfinite(u[len(u) - ahead :])
         result.bad_input[name] = present & wrong.any(axis=1)
 
-        low, high = run.setting(name, "x_min"), run.setting(name, "x_max")
-        size = np.maximum(*(np.where(np.isfinite(bound), np.abs(bound), 0.0) for bound in (low, high)))
-        outside = (x < low - STATE_SLACK * size) | (x > high + STATE_SLACK * size)
-        result.state_outside[name] = np.count_nonzero(outside, axis=1) > 0
-        for values, key, weight in ((x, "x_ref", part.Q), (u, "u_ref", part.R)):
-            error = np.nan_to_num(values - run.setting(name, key), posinf=0.0, neginf=0.0)
+        result.state_outside[name] = np.any([_outside(run, name, kind) for kind in "xy"], axis=0)
+        for kind, key in (("x", "Q"), ("u", "R"), ("y", "Qy")):
+            error = getattr(run, kind)[name] - run.setting(name, f"{kind}_ref")
+            error = np.nan_to_num(error, posinf=0.0, neginf=0.0)
             with np.errstate(all="ignore"):
-                result.cost[:] += ((error @ weight) * error).sum(axis=1)
+                for steps, project in eras:
+                    weighted = error[steps] @ getattr(project.subsystems[name], key)
+                    result.cost[steps] += (weighted * error[steps]).sum(axis=1)
     return result
+
+
+def _outside(run: Recording, name: str, kind: str) -> Steps:
+    values, low, high = getattr(run, kind)[name], *(run.setting(name, f"{kind}_{k}") for k in ("min", "max"))
+    size = np.maximum(*(np.where(np.isfinite(bound), np.abs(bound), 0.0) for bound in (low, high)))
+    return np.asarray(
+        ((values < low - STATE_SLACK * size) | (values > high + STATE_SLACK * size)).any(axis=1)
+    )
 
 
 def anywhere(steps: dict[str, Steps]) -> Steps:

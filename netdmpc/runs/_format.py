@@ -6,10 +6,12 @@ from typing import Any
 
 from netdmpc._errors import InputError
 
-FORMAT = 1
-RUN, TRAJECTORY, STEPS, EVENTS, STATE, REPORT = FILES = (
+# A folder has the format of its project.
+FORMAT = 2
+RUN, TRAJECTORY, ESTIMATES, STEPS, EVENTS, STATE, REPORT = FILES = (
     "run.json",
     "trajectory.csv",
+    "estimates.csv",
     "steps.csv",
     "events.jsonl",
     "state.msgpack",
@@ -17,6 +19,8 @@ RUN, TRAJECTORY, STEPS, EVENTS, STATE, REPORT = FILES = (
 )
 HEADERS = {
     TRAJECTORY: "step,time,subsystem,signal,value\n",
+    # Only written where there are any.
+    ESTIMATES: "step,time,subsystem,signal,value\n",
     STEPS: "step,subsystem,status,iterations,exchanges,residual,latency_ms,deadline_ms\n",
     EVENTS: "",
 }
@@ -45,6 +49,6 @@ def read_description(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder}: is not a run folder: {RUN}: {error.strerror}") from None
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(f"{path}: is damaged, or is not from netdmpc") from None
-    if version != FORMAT:
-        raise InputError(f"{path}: format: is {version!r}, and this netdmpc reads {FORMAT}; upgrade it")
+    if version not in range(1, FORMAT + 1):
+        raise InputError(f"{path}: format: is {version!r}, and this netdmpc reads up to {FORMAT}; upgrade it")
     return description

@@ -17,7 +17,7 @@ from netdmpc._files import replace_file
 from netdmpc._version import __version__
 from netdmpc.model._project import Project
 from netdmpc.net._codec import VERSION, Malformed, pack, unpack
-from netdmpc.net._messages import Checkpoint, Record
+from netdmpc.net._messages import Checkpoint, Command, Record
 from netdmpc.project._writer import plain, project_table
 from netdmpc.runs import _format as names
 from netdmpc.runs._format import cell
@@ -25,7 +25,8 @@ from netdmpc.runs._format import cell
 log = logging.getLogger("netdmpc")
 # While the disk is full, this much waits in memory; later steps are then left out.
 MAX_UNWRITTEN_BYTES = 256 * 2**20
-STATE_FORMAT = 1
+STATE_FORMAT = 2
+TABLES = (names.TRAJECTORY, names.ESTIMATES, names.STEPS)
 # Writing costs as much as several exchanges, so quick steps are written some at a time.
 FLUSH_SECONDS = 0.1
 
@@ -40,13 +41,17 @@ def _now() -> str:
 
 
 def _comparable(project: dict[str, Any]) -> dict[str, Any]:
-    """Release 0.1 left `metric = "overlap"` out of a run folder, as that was its default."""
+    """Without what release 0.1 left out of a run folder: its default metric, a Qf like Q, and newer keys."""
     solver = {
         key: value
         for key, value in project.get("solver", {}).items()
         if (key, value) != ("metric", "overlap")
     }
-    return project | {"solver": solver}
+    parts = {
+        name: {key: value for key, value in table.items() if key != "Qf" or value != table.get("Q")}
+        for name, table in project.get("subsystems", {}).items()
+    }
+    return project | {"solver": solver, "subsystems": parts, "format": None, "discretisation": None}
 
 
 class Recorder:
@@ -54,8 +59,9 @@ class Recorder:
 
     def __init__(self, folder: Path, project: Project, overwrite: bool = False, resume: bool = False) -> None:
         self.folder, self.project = folder, project
+        table = project_table(project)
         self._description: dict[str, Any] = {
-            "format": names.FORMAT,
+            "format": table["format"],
             "versions": {
                 "netdmpc": __version__,
                 "protocol": VERSION,
@@ -64,15 +70,17 @@ class Recorder:
             | {package: metadata.version(package) for package in ("numpy", "numba", "pyzmq")},
             "seed": project.plant.seed,
             "started": _now(),
-            "project": json.loads(json.dumps(plain(project_table(project), for_json=True), default=str)),
+            "project": json.loads(json.dumps(plain(table, for_json=True), default=str)),
         }
         self._unwritten = {name: bytearray() for name in names.HEADERS}
         self._totals: Counter[str] = Counter()
         self._statuses: Counter[str] = Counter()
-        self._labels: dict[str, list[str]] = {}
+        self._labels: dict[str, tuple[list[str], list[str]]] = {}
         self._changed, self._flushed = True, -math.inf
         self.checkpoint: Checkpoint | None = None
         self.additions: list[dict[str, Any]] = []
+        # Commands that the gateway has accepted for a step that is not recorded yet.
+        self.pending: list[tuple[int, Command]] = []
         self.epoch = 0
         self.error: str | None = None
         try:
@@ -97,14 +105,16 @@ class Recorder:
         """Raises `Malformed`, and changes nothing, if the record does not fit the project."""
         step, time = record.step, record.step * self.project.sample_time
         deadline = "" if record.deadline_ms is None else f"{record.deadline_ms:g}"
-        signals, steps = [], []
+        signals, estimates, steps = tables = [list[str]() for _ in TABLES]
         for name, row in record.rows.items():
-            labels, values = self._labels_of(name), row.x.ravel().tolist() + row.u.ravel().tolist()
-            if len(values) != len(labels):
-                raise Malformed(f"a record with {len(values)} signals for {name!r}")
-            signals += [
-                f"{step},{time:.15g},{label},{value!r}\n" for label, value in zip(labels, values, strict=True)
-            ]
+            derived = [] if row.estimate is None else row.estimate.ravel().tolist()
+            found = row.x.ravel().tolist() + row.u.ravel().tolist(), derived
+            for lines, labels, values in zip((signals, estimates), self._labels_of(name), found, strict=True):
+                if len(values) != len(labels):
+                    raise Malformed(f"a record with {len(values)} signals for {name!r}")
+                lines += [
+                    f"{step},{time:.15g},{label},{v!r}\n" for label, v in zip(labels, values, strict=True)
+                ]
             steps.append(
                 f"{step},{cell(name)},{cell(row.status)},{row.iterations},{row.exchanges},"
                 f"{row.residual:.3g},{row.latency_ms:.3f},{deadline}\n"
@@ -112,12 +122,20 @@ class Recorder:
         for event in record.events:
             self._add_event(event)
         if sum(map(len, self._unwritten.values())) < MAX_UNWRITTEN_BYTES:
-            self._unwritten[names.TRAJECTORY] += "".join(signals).encode()
-            self._unwritten[names.STEPS] += "".join(steps).encode()
+            for file, lines in zip(TABLES, tables, strict=True):
+                self._unwritten[file] += "".join(lines).encode()
         else:
             self._totals["unrecorded_steps"] += 1
         self.checkpoint, self._changed = record.checkpoint, True
+        self.pending = [(due, command) for due, command in self.pending if due > step]
         self._count(record)
+
+    def hold(self, step: int, command: Command) -> None:
+        """Keep a command until its step is recorded, in case the gateway restarts before that."""
+        if step > self.recorded:
+            self.pending.append((step, command))
+            self._changed = True
+            self.flush()
 
     def add_addition(self, addition: dict[str, Any], project: Project) -> None:
         self.additions.append(addition)
@@ -151,12 +169,15 @@ class Recorder:
             for name, data in self._unwritten.items():
                 while data:
                     with (self.folder / name).open("ab", buffering=0) as file:
+                        if not file.tell() and not data.startswith(header := names.HEADERS[name].encode()):
+                            data[:0] = header
                         del data[: file.write(bytes(data))]
+            checkpoint, files = self.checkpoint, [self.folder / name for name in TABLES]
+            newer = self.pending or (checkpoint and (checkpoint.tunings or checkpoint.history))
             state = {
-                "format": STATE_FORMAT,
-                "sizes": {
-                    name: (self.folder / name).stat().st_size for name in (names.TRAJECTORY, names.STEPS)
-                },
+                "format": STATE_FORMAT if newer else 1,
+                "sizes": {file.name: file.stat().st_size for file in files if file.exists()},
+                "pending": self.pending,
                 "checkpoint": self.checkpoint,
                 "additions": self.additions,
                 "epoch": self.epoch,
@@ -203,7 +224,8 @@ class Recorder:
                 for name in names.FILES:
                     (folder / name).unlink(missing_ok=True)
                 for name, header in names.HEADERS.items():
-                    (folder / name).write_text(header, encoding="utf-8")
+                    if name != names.ESTIMATES:
+                        (folder / name).write_text(header, encoding="utf-8")
             self._describe("running")
         except OSError as error:
             raise InputError(f"{error.filename or folder}: cannot be written: {error.strerror}") from None
@@ -226,15 +248,18 @@ class Recorder:
         path = self.folder / names.STATE
         try:
             state = unpack(path.read_bytes())
-            if state["format"] != STATE_FORMAT:
+            if state["format"] not in range(1, STATE_FORMAT + 1):
                 raise InputError(
-                    f"{path}: format: is {state['format']!r}, and this netdmpc reads {STATE_FORMAT}"
+                    f"{path}: format: is {state['format']!r}, and this netdmpc reads up to {STATE_FORMAT}"
                 )
             self.checkpoint = state["checkpoint"] and Checkpoint.read(state["checkpoint"])
             self.additions, self.epoch = state["additions"], state["epoch"]
             self._totals, self._statuses = Counter(state["totals"]), Counter(state["statuses"])
-            sizes = {name: int(state["sizes"][name]) for name in (names.TRAJECTORY, names.STEPS)}
-        except (Malformed, KeyError, TypeError):
+            self.pending = [(int(due), Command.read(body)) for due, body in state.get("pending", ())]
+            sizes = {
+                name: int(state["sizes"].get(name, 0)) for name in TABLES if (self.folder / name).exists()
+            }
+        except (Malformed, KeyError, TypeError, ValueError, AttributeError):
             raise InputError(
                 f"{path}: is damaged, so the run cannot be continued; choose another folder"
             ) from None
@@ -257,11 +282,15 @@ class Recorder:
             self._unwritten[names.EVENTS] += f"{line}\n".encode()
         self._changed = True
 
-    def _labels_of(self, name: str) -> list[str]:
+    def _labels_of(self, name: str) -> tuple[list[str], list[str]]:
         if name not in self._labels:
             if (part := self.project.subsystems.get(name)) is None:
                 raise Malformed(f"a record for the unknown subsystem {name!r}")
-            self._labels[name] = [f"{cell(name)},{cell(signal)}" for signal in part.states + part.inputs]
+            signals, estimates = (
+                [f"{cell(name)},{cell(signal)}" for signal in group]
+                for group in (part.measured + part.inputs, part.derived)
+            )
+            self._labels[name] = signals, estimates
         return self._labels[name]
 
     def _count(self, record: Record) -> None:

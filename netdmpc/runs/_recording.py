@@ -3,7 +3,8 @@
 import csv
 import io
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,12 +14,13 @@ from numpy.typing import NDArray
 from netdmpc._arrays import Floats
 from netdmpc._errors import InputError
 from netdmpc.model._project import Project
+from netdmpc.model._scenario import Scenario, started
 from netdmpc.model._series import Series
-from netdmpc.model._subsystem import UNBOUNDED
+from netdmpc.model._subsystem import Change
 from netdmpc.project._addition import with_addition
+from netdmpc.project._changes import read_change
 from netdmpc.project._loading import read_project
 from netdmpc.project._network import Network
-from netdmpc.project._time_series import read_series
 from netdmpc.runs import _format as names
 
 COUNTS = ("iterations", "exchanges", "residual", "latency_ms")
@@ -33,9 +35,9 @@ def read_folder(kind: type[Kind], folder: Path, network: Network | None) -> Kind
         for event in events:
             if event["event"] == "added" and event["subsystem"] not in project.subsystems:
                 project = with_addition(project, event["addition"])
-        return kind(
-            project, description, events, _rows(folder / names.STEPS), _rows(folder / names.TRAJECTORY)
-        )
+        estimates = _rows(folder / names.ESTIMATES) if (folder / names.ESTIMATES).exists() else ()
+        tables = _rows(folder / names.STEPS), _rows(folder / names.TRAJECTORY), estimates
+        return kind(project, description, events, *tables)
     except (ValueError, KeyError, TypeError, csv.Error) as error:
         raise InputError(
             f"{folder}: the run's files are damaged, or do not fit the project: {error!r}"
@@ -54,6 +56,19 @@ def _rows(path: Path) -> Iterator[dict[str, str]]:
     return csv.DictReader(io.StringIO(_whole_lines(path), newline=""))
 
 
+def _columns(
+    rows: Iterable[dict[str, str]], signals: Mapping[str, tuple[str, ...]], length: int
+) -> dict[str, Floats]:
+    """By subsystem, a row per step and a column for each of its `signals`."""
+    values = {name: np.full((length, len(own)), np.nan) for name, own in signals.items()}
+    columns = {(name, signal): k for name, own in signals.items() for k, signal in enumerate(own)}
+    for row in rows:
+        if row["value"] is not None and (step := int(row["step"])) < length:
+            name = names.name_in(row["subsystem"])
+            values[name][step, columns[name, names.name_in(row["signal"])]] = float(row["value"])
+    return values
+
+
 class Recording:
     """What a run folder holds. `Run` is its public face."""
 
@@ -64,6 +79,7 @@ class Recording:
         _events: list[dict[str, Any]],
         _steps: Iterator[dict[str, str]],
         _signals: Iterator[dict[str, str]],
+        _estimates: Iterable[dict[str, str]] = (),
     ) -> None:
         self._project, parts = _project, _project.subsystems
         self.network = Network(_project)
@@ -85,35 +101,52 @@ class Recording:
             {name: rows[k] for name, rows in counts.items()} for k in range(len(COUNTS))
         )
 
-        values = {name: np.full((length, len(p.states) + len(p.inputs)), np.nan) for name, p in parts.items()}
-        columns = {
-            (name, signal): k for name, p in parts.items() for k, signal in enumerate(p.states + p.inputs)
-        }
-        for row in _signals:
-            if row["value"] is not None and (step := int(row["step"])) < length:
-                name = names.name_in(row["subsystem"])
-                values[name][step, columns[name, names.name_in(row["signal"])]] = float(row["value"])
-        self.x = {name: values[name][:, : len(part.states)] for name, part in parts.items()}
-        self.u = {name: values[name][:, len(part.states) :] for name, part in parts.items()}
+        signals = _columns(_signals, {name: p.measured + p.inputs for name, p in parts.items()}, length)
+        derived = _columns(_estimates, {name: part.derived for name, part in parts.items()}, length)
+        self.measured = {name: signals[name][:, : len(part.measured)] for name, part in parts.items()}
+        self.u = {name: signals[name][:, len(part.measured) :] for name, part in parts.items()}
+        self.x, self.y, self.x_estimate, self.y_estimate = (dict[str, Floats]() for _ in range(4))
+        for name, part in parts.items():
+            known = part.states + part.outputs
+            best = derived[name].copy() if part.derived else np.empty((length, len(known)))
+            best[:, [known.index(signal) for signal in part.measured]] = self.measured[name]
+            self.x[name], self.y[name] = np.hsplit(best, [len(part.states)])
+            self.x_estimate[name], self.y_estimate[name] = np.hsplit(
+                derived[name] if part.derived else best, [len(part.states)]
+            )
 
     def setting(self, subsystem: str, key: str) -> Floats:
-        """A target, disturbance or bound as it stood at each step."""
-        project, length = self._project, len(self.time)
-        part = project.subsystem(subsystem)
-        if key not in part.signals:
-            raise InputError(f"{key!r} is none of {', '.join(part.signals)}")
-        values = np.empty((length, len(part.names_of(key))))
-        changes = [part.signals[key]]
-        for event in self.events:
-            if event["event"] == "set" and event["subsystem"] == subsystem and key in event["values"]:
-                series = read_series(
-                    event["values"][key], part.names_of(key), project.sample_time, None, UNBOUNDED.get(key)
-                )
-                changes.append(Series(series.rows, event["step"]))
-        for series in changes:
-            if series.start < length:
+        """A target, price, disturbance or bound as it stood at each step, also of a constraint or a cost."""
+        table, length = self._project.table(subsystem), len(self.time)
+        if key not in table.signals:
+            raise InputError(f"{key!r} is none of {', '.join(table.signals)}")
+        values = np.empty((length, len(table.names_of(key))))
+        changes = [change.get(key) for _, address, change in self._changes if address == subsystem]
+        for series in (table.signals[key], *changes):
+            if isinstance(series, Series) and series.start < length:
                 values[series.start :] = series.window(series.start, length - series.start)
         return values
+
+    @cached_property
+    def _changes(self) -> list[tuple[int, str, Change]]:
+        """Each `set` with its step and address."""
+        scenario, found = Scenario(self._project), []
+        for event in (event for event in self.events if event["event"] == "set"):
+            step, address = event["step"], event["subsystem"]
+            change = started(read_change(scenario, address, event["values"]), step)
+            found.append((step, address, change))
+        return found
+
+    def _eras(self) -> Iterator[tuple[slice, Project]]:
+        """The stretches of steps over which the models and weights stood."""
+        scenario, start = Scenario(self._project), 0
+        for step, address, change in self._changes:
+            before = scenario.project
+            scenario.change(address, change)
+            if scenario.project is not before and step > start:
+                yield slice(start, step), before
+                start = step
+        yield slice(start, None), scenario.project
 
     def to_dataframe(self) -> Any:
         """A pandas table indexed by time, with a column for each (subsystem, signal)."""
@@ -122,9 +155,13 @@ class Recording:
         except ImportError:
             raise ImportError("to_dataframe needs pandas: install netdmpc with its pandas extra") from None
         parts = self._project.subsystems
-        labels = [(name, signal) for name, part in parts.items() for signal in part.states + part.inputs]
+        columns: dict[tuple[str, str], Floats] = {}
+        for name, part in parts.items():
+            for kind in "yu" if part.transfer else "xyu":
+                values = getattr(self, kind)[name]
+                columns |= {(name, signal): values[:, k] for k, signal in enumerate(part.names_of(kind))}
         return pandas.DataFrame(
-            np.hstack([array for name in parts for array in (self.x[name], self.u[name])]),
+            np.column_stack(list(columns.values())),
             index=pandas.Index(self.time, name="time"),
-            columns=pandas.MultiIndex.from_tuples(labels, names=["subsystem", "signal"]),
+            columns=pandas.MultiIndex.from_tuples(list(columns), names=["subsystem", "signal"]),
         )

@@ -7,7 +7,7 @@ one payload from each. Whoever drives it owns the sockets, the clock and the rig
 from collections.abc import Callable, Generator, Iterable, Mapping
 from typing import Any, TypeVar
 
-from netdmpc._graph import undirected
+from netdmpc._graph import undirected, within
 from netdmpc.solver._spanning_tree import spanning_tree
 from netdmpc.solver._topology import Topology
 
@@ -53,6 +53,8 @@ class Communicator:
         self.level, self.parent = tree.levels[me], tree.parents.get(me)
         self.children = sorted(shard for shard, parent in tree.parents.items() if parent == me)
         self.peers = sorted({*neighbours, *self.children, self.parent or me} - {me})
+        # For `spread`, which is always given the same graph: radius -> peer -> whose items it needs.
+        self._wanted: dict[int, dict[str, set[str]]] = {}
 
     def greet(self) -> Rounds[None]:
         """Peers whose rounds differ must not go on. Every version can read a letter, so this is one."""
@@ -77,6 +79,29 @@ class Communicator:
                     raise PeerError(f"{shard} sent a letter from {sender!r} to {receiver!r}")
                 inbox[receiver][sender] = content
         return {name: dict(sorted(box.items())) for name, box in inbox.items()}
+
+    def spread(
+        self, items: Mapping[str, T], graph: Mapping[str, set[str]], radius: int
+    ) -> Rounds[dict[str, T]]:
+        """Pass each block's item on, until all that are within `radius` edges of it have it."""
+        if self.peers and radius not in self._wanted:
+            self._wanted[radius] = {
+                peer: within(graph, (name for name in graph if self.host[name] == peer), radius)
+                for peer in self.peers
+            }
+        known, news = dict(items), dict(items)
+        for _ in range(radius if self.peers else 0):
+            received = yield {
+                peer: {
+                    name: item for name, item in news.items() if name in wanted and self.host[name] != peer
+                }
+                for peer, wanted in self._wanted[radius].items()
+            }
+            news = {
+                name: item for bag in received.values() for name, item in bag.items() if name not in known
+            }
+            known |= news
+        return known
 
     def gather(self, merge: Callable[[list[Any]], T]) -> Rounds[T]:
         """Going up the tree, each shard merges its children's results into its own, and returns that."""

@@ -31,6 +31,7 @@ def iteration(w: Workspace, method: Method) -> Steps:
     return [
         w.exchange_z,  # send z_i to each j in N_i, and receive z_j from each j in M_i
         w.multiply_transposed,  # force_i = A_Miᵀ z_Mi
+        add_price(w.terms, w.primal),  # the linear part of f_i acts as a further force
         *method.argmin(),  # y_i = argmin f_i(x) + h_i(x) + xᵀ force_i
         w.exchange_y,  # send y_i to each j in M_i, and receive y_j from each j in N_i
         w.multiply,
@@ -56,6 +57,12 @@ def minimise(terms: Terms, p: Primal, soft: Integers, softs: int) -> None:
         excess = max(abs(free - edge) - p.compliance[i] * terms.soft_linear[i], 0.0)
         excess /= 1.0 + p.compliance[i] * terms.soft_quadratic[i]
         p.y[i] = min(max(edge + math.copysign(excess, free - edge), terms.lower[i]), terms.upper[i])
+
+
+@kernel
+def add_price(terms: Terms, p: Primal) -> None:
+    for i in range(p.size):
+        p.force[i] += terms.price[i]
 
 
 @kernel

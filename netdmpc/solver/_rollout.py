@@ -50,7 +50,7 @@ def _assess(
         for line in range(b.variables[block], b.variables[block + 1]):
             for t in range(b.pitch - 1):
                 i = line * b.pitch + 1 + t
-                y, price = plan[i], 0.0
+                y, price = plan[i], terms.price[i]
                 for k in range(transposed.starts[line], transposed.starts[line + 1]):
                     at = transposed.offsets[k] + t
                     price += 0.0 if first <= at < last else transposed.values[k] * d.z[at]

@@ -4,7 +4,7 @@ A block owns variables y(t) and rows, for stages t = 0…N−1. Its rows read
 
     Σ_source  now · y_source(t) + before · y_source(t − 1) = rhs(t),
 
-and each variable costs ½·weight·(y − target)², plus a penalty outside its soft bounds,
+and each variable costs ½·weight·(y − target)² + price·y, plus a penalty outside its soft bounds,
 within its hard bounds. y(−1) is given. A problem without stages has N = 1.
 """
 

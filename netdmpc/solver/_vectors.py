@@ -21,14 +21,18 @@ class Terms(NamedTuple):
     soft_upper: Doubles
     soft_linear: Doubles
     soft_quadratic: Doubles
+    price: Doubles
 
     @classmethod
     def free(cls, length: int) -> "Terms":
-        return cls(*np.outer([0, -np.inf, np.inf, -np.inf, np.inf, 0, 0], np.ones(length)))
+        terms = cls(*np.zeros((len(cls._fields), length)))
+        terms.lower[:] = terms.soft_lower[:] = -np.inf
+        terms.upper[:] = terms.soft_upper[:] = np.inf
+        return terms
 
 
 class Primal(NamedTuple):
-    """A variable minimises ½(y − aim)²/compliance + force·y, with force = Aᵀz.
+    """A variable minimises ½(y − aim)²/compliance + force·y, with force = Aᵀz + price.
 
     That is its own `weight` and the proximal term ½·rho·(y − centre)² in one.
     """

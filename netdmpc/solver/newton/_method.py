@@ -33,7 +33,7 @@ from netdmpc.solver.newton._records import (
     TRY,
     Guide,
 )
-from netdmpc.solver.newton._sizes import Sizes, gauge, take_sizes
+from netdmpc.solver.newton._sizes import Sizes, count_prices, gauge, take_sizes
 from netdmpc.solver.newton._strategy import judge
 
 # A smaller budget would often cut the barrier off, and so goes to tries alone.
@@ -107,6 +107,7 @@ class Newton:
             copy(np.zeros_like(self._own), self._own),
             take_sizes(self._z_sizes, progress),
             self._force_sizes,
+            count_prices(w.terms, w.primal, self._guide),
             follow_bounds(w.terms, w.primal, self._guide, progress, w.state, self._own.view(SUMS)),
         ]
 

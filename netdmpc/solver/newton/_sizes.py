@@ -56,6 +56,12 @@ def take_sizes(s: Sizes, progress: Progress) -> None:
             s.size[i] = abs(s.vector[i]) + floor
 
 
+@kernel
+def count_prices(terms: Terms, p: Primal, g: Guide) -> None:
+    for i in range(p.size):
+        g.force_size[i] += abs(terms.price[i])
+
+
 @inlined
 def _kept(old: float, new: float) -> float:
     new = min(max(new, 1e-150), 1e150)
@@ -86,6 +92,7 @@ def gauge(
         for i in range(first, last + 1):
             y = p.y[i]
             own, weight = max(own, abs(y), abs(terms.target[i])), max(weight, p.weight[i])
+            slope = max(slope, abs(terms.price[i]))
             outside = max(terms.soft_lower[i] - y, y - terms.soft_upper[i])
             # A penalty that is never paid says little of the cost, unless its multiplier has stalled.
             if (
