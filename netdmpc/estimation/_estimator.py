@@ -21,7 +21,10 @@ from netdmpc.solver._communicator import Communicator, Rounds
 # A neighbourhood grows until a further ring changes the corrections by less than this share of the
 # error's variance, or it has too many states. It may have more while one of its own cannot be detected.
 SMALL_GAIN = 0.03
-MOST_STATES, MOST_STATES_TO_DETECT, MOST_RADIUS = 160, 600, 8
+MOST_STATES, MOST_STATES_TO_DETECT, MOST_RADIUS = 160, 600, 12
+# Couplings so stiff that they need collocation cross many links within a step. A ring that changes little
+# then says nothing of the next, so the neighbourhood is as large as this allows.
+MOST_STIFF_STATES = 300
 
 
 class Estimate(NamedTuple):
@@ -74,24 +77,28 @@ class Estimator:
                 )
             return made[members]
 
-        self.neighbourhoods = {name: around(name, 0, own) for name in own}
-        radius, linked = 0, any(len(known.C) > 1 for known in own.values())
-        growing = [name for name in own if self._may_grow(name, 1)]
+        stiff = project.scheme == "collocation"
+        radii = {name: self._widest(name, MOST_STIFF_STATES) if stiff else 0 for name in own}
+        linked = any(len(known.C) > 1 for known in own.values())
+        radius, growing, facts = 0, list(own), dict[str, Any](own)
         while True:
-            more, linked = yield from communicator.agree(
-                [[bool(growing), linked]],
-                lambda everyone: [any(flags) for flags in zip(*everyone, strict=True)],
+            wanted, linked = yield from communicator.agree(
+                [[max((radii[name] for name in growing), default=-1), linked]],
+                lambda everyone: [max(column) for column in zip(*everyone, strict=True)],
             )
-            if not more:
+            if wanted < 0:
                 break
-            radius += 1
-            facts, still = (yield from self._spread(own, radius)), []
-            for name in growing:
-                smaller, larger = self.neighbourhoods[name], around(name, radius, facts)
-                self.neighbourhoods[name] = larger
-                if _unsettled(name, smaller, larger) and self._may_grow(name, radius + 1):
-                    still.append(name)
-            growing = still
+            if wanted > radius:
+                radius, facts = wanted, (yield from self._spread(own, wanted))
+            for name in list(growing):
+                smaller, self.neighbourhoods[name] = (
+                    self.neighbourhoods.get(name),
+                    around(name, radii[name], facts),
+                )
+                if self._widens(name, radii[name], None if stiff else smaller):
+                    radii[name] += 1
+                else:
+                    growing.remove(name)
         self._radius, self._linked_sensors = radius, linked
         self.exchanges = (1 + linked + radius) * any(self._graph.values())
 
@@ -124,12 +131,27 @@ class Estimator:
             found[name] = (x, offset) if finite else (own[name].x, own[name].offset)
         return found
 
-    def _may_grow(self, name: str, radius: int) -> bool:
-        members, now = within(self._graph, [name], radius), self.neighbourhoods[name]
-        states = sum(len(self._project.subsystems[member].states) for member in members)
-        if radius > MOST_RADIUS or len(members) == len(now.states) or states > MOST_STATES_TO_DETECT:
+    def _widest(self, name: str, most_states: int) -> int:
+        """The radius of the largest neighbourhood that has no more states, or that of the whole island."""
+        members, parts = {name}, self._project.subsystems
+        for radius in range(MOST_RADIUS):
+            wider = within(self._graph, members, 1)
+            if wider == members or sum(len(parts[member].states) for member in wider) > most_states:
+                return radius
+            members = wider
+        return MOST_RADIUS
+
+    def _widens(self, name: str, radius: int, smaller: Neighbourhood | None) -> bool:
+        """`smaller` lacks the outermost ring."""
+        now = self.neighbourhoods[name]
+        if radius >= self._widest(name, MOST_STATES_TO_DETECT):
             return False
-        return states <= MOST_STATES or radius == 1 or name in now.undetectable()
+        if radius == 0 or name in now.undetectable():
+            return True
+        if smaller is None or radius >= self._widest(name, MOST_STATES):
+            return False
+        blind = all(span.start == span.stop for j, span in now.sensors.items() if j not in smaller.sensors)
+        return blind or now.gain_over(name, smaller) > SMALL_GAIN
 
     def _predict(self, name: str, before: Mapping[str, Any], past: Mapping[str, Floats]) -> Floats:
         model, x = self._models[name], self._offsets[name].copy()
@@ -153,8 +175,3 @@ class Estimator:
 
     def _spread(self, items: Mapping[str, Any], radius: int) -> Rounds[dict[str, Any]]:
         return self._communicator.spread(items, self._graph, radius)
-
-
-def _unsettled(name: str, smaller: Neighbourhood, larger: Neighbourhood) -> bool:
-    blind = all(span.start == span.stop for j, span in larger.sensors.items() if j not in smaller.sensors)
-    return blind or name in larger.undetectable() or larger.gain_over(name, smaller) > SMALL_GAIN

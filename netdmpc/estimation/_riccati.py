@@ -56,7 +56,7 @@ def undetectable(a: Floats, c: Floats) -> Floats:
 def steady_state(a: Floats, c: Floats, noise: Floats) -> SteadyState:
     """For process noise of this covariance, and sensors of unit noise. Undetectable modes get no gain."""
     hidden = undetectable(a, c)
-    seen = subspaces(hidden.T, 1.0)[0] if hidden.size else np.eye(len(a))
+    seen = subspaces(hidden.T, 1.0)[1] if hidden.size else np.eye(len(a))
     c = c @ seen
     # The doubling algorithm.
     step, information, covariance = seen.T @ a.T @ seen, c.T @ c, seen.T @ noise @ seen

@@ -1,9 +1,9 @@
 """The closed loop in one process."""
 
+import logging
 import os
 import tempfile
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import closing, nullcontext
 from pathlib import Path
@@ -43,8 +43,6 @@ def simulate(
     project = configured(network, settings)
     if steps < 1:
         raise InputError(f"steps must be at least 1, not {steps}")
-    if project.instability:
-        warnings.warn(f"{project.source}: {project.instability}".removeprefix(": "), stacklevel=2)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch if out is None else out)
         run_in_process(project, steps, folder, overwrite, Stop(), plant=plant)
@@ -85,6 +83,8 @@ def run_in_process(
     progress: Callable[[int], None] = lambda done: None,
 ) -> None:
     side, agent, clock = PlantSide(project, plant), Agent(project, HERE), StepClock(project, realtime)
+    if project.instability:
+        logging.getLogger("netdmpc").warning("%s", project.instability)
 
     # A plant that the caller gave is the caller's to close.
     with closing(side) if plant is None else nullcontext():

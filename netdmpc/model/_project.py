@@ -11,7 +11,7 @@ from netdmpc._errors import InputError, no_such
 from netdmpc._problems import Key, Problems
 from netdmpc._settings import ControlSettings, HostTable, NetworkSettings, PlantSettings, SolverSettings
 from netdmpc.model._discretise import Discrete, Scheme, discretise, terminal_weight
-from netdmpc.model._stability import growth_from_holding
+from netdmpc.model._stability import Destabilised, destabilised
 from netdmpc.model._subsystem import Coupling, Event, Subsystem
 
 
@@ -59,25 +59,28 @@ class Project:
         return any(part.estimator for part in self.subsystems.values())
 
     @cached_property
-    def held_growth(self) -> float | None:
-        """How fast the `held` model grows in a step, if the plant is stable and that model is not."""
+    def holding(self) -> Destabilised | None:
+        """What the `held` model does, if it is unstable and the plant is not."""
         if self.scheme == "discrete" or any(part.remote for part in self.subsystems.values()):
             return None
         connected = {name: part for name, part in self.subsystems.items() if part.connected}
-        return growth_from_holding(connected, self.sample_time) or (
-            growth_from_holding(self.subsystems, self.sample_time)
-            if len(connected) < len(self.subsystems)
-            else None
-        )
+        found = destabilised(connected, self.sample_time)
+        if found or len(connected) == len(self.subsystems):
+            return found
+        return destabilised(self.subsystems, self.sample_time)
+
+    @property
+    def needs_collocation(self) -> bool:
+        return self.holding is not None and self.holding.serious
 
     @property
     def instability(self) -> str | None:
         """A warning, if the controller's model is unstable only because of `held`."""
-        if self.scheme != "held" or self.held_growth is None:
+        if self.scheme != "held" or self.holding is None:
             return None
         return (
-            "discretisation: holding the neighbours' states over a step makes this stable plant unstable: "
-            f'the model grows by {self.held_growth - 1:.2%} a step; choose "collocation"'
+            "discretisation: holding the neighbours' states over a step makes the model unstable, which the "
+            f'plant is not: it grows by {self.holding.growth - 1:.2%} a step; "collocation" avoids that'
         )
 
     def discrete(self, name: str, present: Collection[str]) -> Discrete:

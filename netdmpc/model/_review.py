@@ -37,8 +37,8 @@ def overview(project: Project) -> str:
     sizes = ", ".join(f"{word}: {count}" for word, count in counts.items() if count)
     timing = f"{project.time} time, sampled every {project.sample_time:g} s, horizon {project.horizon}"
     if project.scheme == "collocation":
-        growth = project.held_growth
-        why = f", since held would make the stable plant grow by {growth - 1:.2%} a step" if growth else ""
+        growth = project.holding and project.holding.growth
+        why = f", since held would make the model grow by {growth - 1:.2%} a step" if growth else ""
         timing += f"\ndiscretisation: collocation{why}"
     return f"{timing}\n{sizes}"
 

@@ -1,7 +1,7 @@
 """Whether holding the neighbours' states over a step makes a stable plant unstable."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,36 +11,48 @@ from netdmpc.model._subsystem import Subsystem
 
 # Rounding moves a repeated eigenvalue at one by about this much.
 MARGIN = 1e-5
-# With more states the spectral radius is taken from the growth over twice so many steps. An integrator
-# or two grows too, so the margin is then wider.
+# With more states the spectral radius is taken from the growth over twice so many steps, less exactly.
 MOST_DENSE, STEPS, WIDE_MARGIN = 400, 1000, 2e-3
+# An undamped plant is on the edge, and any holding tips it over. Up to this growth that is only a warning.
+MILD_GROWTH = 1.05
 
 
-def growth_from_holding(parts: Mapping[str, Subsystem], sample_time: float) -> float | None:
-    """The factor by which the held model grows in a step, if the plant itself does not grow."""
+class Destabilised(NamedTuple):
+    # Of the held model, in a step.
+    growth: float
+    # Whether collocation should take its place.
+    serious: bool
+
+
+def destabilised(parts: Mapping[str, Subsystem], sample_time: float) -> Destabilised | None:
+    """What holding does, if the held model grows and the plant itself does not."""
+    found = (_destabilised(parts, names, sample_time) for names in _loops(parts))
+    return max(filter(None, found), key=lambda loop: loop[::-1], default=None)
+
+
+def _destabilised(
+    parts: Mapping[str, Subsystem], names: list[str], sample_time: float
+) -> Destabilised | None:
     from scipy import sparse
 
-    worst = None
-    for names in _loops(parts):
-        models = {name: discretise(parts, name, parts, sample_time, "held").A for name in names}
-        held = stacked(models, {name: len(parts[name].states) for name in names})
-        growth = _growth(held.__matmul__, held.shape[0])
-        if growth is None:
-            continue
-        slopes = {
-            name: {name: own_matrix(parts[name], parts)}
-            | {j: link.A for j, link in parts[name].links.items()}
-            for name in names
-        }
-        half = stacked(slopes, {name: len(parts[name].states) for name in names}) * (sample_time / 2)
-        try:
-            backward = sparse.linalg.splu((sparse.eye_array(half.shape[0]) - half).tocsc()).solve
-        except RuntimeError:
-            continue
-        # The trapezoidal rule is stable exactly where the plant is.
-        if _growth(lambda x, solve=backward: 2 * solve(x) - x, half.shape[0]) is None:  # type: ignore[misc]
-            worst = max(worst or 0.0, growth)
-    return worst
+    sizes = {name: len(parts[name].states) for name in names}
+    held = stacked({name: discretise(parts, name, parts, sample_time, "held").A for name in names}, sizes)
+    size = held.shape[0]
+    margin = MARGIN if size <= MOST_DENSE else WIDE_MARGIN
+    if (growth := _radius(held.__matmul__, size)) <= 1 + margin:
+        return None
+    slopes = {
+        name: {name: own_matrix(parts[name], parts)} | {j: link.A for j, link in parts[name].links.items()}
+        for name in names
+    }
+    half = stacked(slopes, sizes) * (sample_time / 2)
+    try:
+        backward = sparse.linalg.splu((sparse.eye_array(size) - half).tocsc()).solve
+    except RuntimeError:
+        return None
+    # The trapezoidal rule is stable exactly where the plant is.
+    own = _radius(lambda x: 2 * backward(x) - x, size)
+    return Destabilised(growth, own < 1 - margin / 2 or growth > MILD_GROWTH) if own <= 1 + margin else None
 
 
 def stacked(blocks: Mapping[str, Mapping[str, Floats]], widths: Mapping[str, int]) -> Any:
@@ -77,18 +89,21 @@ def _loops(parts: Mapping[str, Subsystem]) -> Iterator[list[str]]:
             yield [names[k] for k in np.flatnonzero(labels == label)]
 
 
-def _growth(step: Callable[[Floats], Floats], size: int) -> float | None:
-    """The spectral radius, if that is above one."""
+def _radius(step: Callable[[Floats], Floats], size: int) -> float:
+    """The spectral radius of the modes that move. One at rest, such as a grid's common angle, is left out."""
     if size <= MOST_DENSE:
-        radius = float(np.abs(np.linalg.eigvals(step(np.eye(size)))).max())
-        return radius if radius > 1 + MARGIN else None
+        values = np.linalg.eigvals(step(np.eye(size)))
+        return float(np.abs(values[np.abs(values - 1) > MARGIN]).max(initial=0.0))
     x, logs = np.random.default_rng(0).standard_normal(size), [0.0]
-    for _ in range(2 * STEPS):
+    x = step(step(x)) - 2 * step(x) + x
+    first = np.abs(x).max()
+    for count in range(1, 2 * STEPS + 1):
         x = step(x)
-        if not (length := float(np.abs(x).max())):
-            return None
+        length = float(np.abs(x).max()) / first
+        logs.append(logs[-1] + np.log(max(length, 1e-300)))
+        # Any further, and rounding would bring the modes at rest back.
+        if logs[-1] < -15:
+            return float(np.exp(logs[-1] / count))
         x /= length
-        logs.append(logs[-1] + np.log(length))
     # Peaks, since the size of an oscillation swings with the units of its states.
-    radius = float(np.exp((max(logs[-STEPS // 4 :]) - max(logs[3 * STEPS // 4 : STEPS])) / STEPS))
-    return radius if radius > 1 + WIDE_MARGIN else None
+    return float(np.exp((max(logs[-STEPS // 4 :]) - max(logs[3 * STEPS // 4 : STEPS])) / STEPS))

@@ -1,6 +1,7 @@
 """The whole network's controller in one process."""
 
 import copy
+import logging
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -27,6 +28,7 @@ from netdmpc.project._network import Network
 from netdmpc.solver._choice import Choice
 from netdmpc.solver._communicator import run_alone
 
+log = logging.getLogger("netdmpc")
 HERE = "here"
 
 
@@ -149,7 +151,7 @@ class Controller:
         if self._wired == (project, scenario.absent):
             return
         if project.instability and not (self._wired and self._wired[0].instability):
-            warnings.warn(f"{project.source}: {project.instability}".removeprefix(": "), stacklevel=3)
+            log.warning("%s", project.instability)
         if planner.memory is not None:
             self._parked |= {name: self._sent[span] for name, span in planner.memory.u_span.items()}
         for work in planner.rewire(Wiring(project, scenario.absent, dict.fromkeys(project.subsystems, HERE))):

@@ -61,7 +61,7 @@ def read_project(data: Mapping[str, Any], source: str = "", folder: Path | None 
         sound = not problems.lines
         project = dataclasses.replace(project, events=read_events(project, table.events, problems, sound))
     problems.check()
-    if table.discretisation is None and project.held_growth is not None:
+    if table.discretisation is None and project.needs_collocation:
         project = dataclasses.replace(project, scheme="collocation")
         _check_dynamics(project, problems)
         problems.check()

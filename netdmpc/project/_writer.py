@@ -147,7 +147,7 @@ def project_table(project: Project, own: Collection[str] | None = None) -> dict[
         "horizon": project.horizon,
         "time": project.time,
     }
-    if project.scheme == "collocation" or project.instability:
+    if project.scheme == "collocation" or project.needs_collocation:
         data["discretisation"] = project.scheme
     own = project.subsystems.keys() if own is None else own
     addresses = {*own, *(rows.address for rows in project.couplings if any(m in own for m in rows.members))}

@@ -15,7 +15,10 @@ from tests.processes import example
         (cart(x_max=1), "'x1' starts at 2, outside its hard bounds"),
         (cart(A=[[0, 1], [-2, -1]]), "looks continuous"),
         (cart() | {"time": "continuous"}, "looks discrete"),
-        (example("masses", sample_time=1.5), "discretisation error"),
+        (example("masses", sample_time=1.5, discretisation="held"), "discretisation error"),
+        (example("masses"), "makes the model unstable"),
+        (cart(R=0, u_price=1), "may have no minimum"),
+        (cart(input_delay=100), "only after the horizon"),
         (cart(u_min=1, du_max=0.1), "within its rate limit"),
     ],
 )

@@ -251,7 +251,7 @@ def test_set_changes_targets_and_bounds_without_a_new_metric():
     ("values", "told"),
     [
         ({"u_min": 2}, "above u_max"),
-        ({"Q": 2}, "cannot be set"),
+        ({"x_op": 2}, "cannot be set"),
         ({"x_ref": np.nan}, "NaN"),
         ({"du_max": 1}, "rate bound"),
     ],
