@@ -35,7 +35,7 @@ def test_nodes_keep_the_budget_the_agreement_included(name, metric):
 
 @pytest.mark.parametrize("metric", ["tree", "overlap"])
 def test_progress_is_handed_on_until_a_step_is_solved(metric):
-    network = netdmpc.Network.from_dict(case("power4" if metric == "overlap" else "tanks"))
+    network = netdmpc.Network.from_dict(case("power4" if metric == "overlap" else "canal7"))
     controller, states, seen = (
         netdmpc.Controller(network, metric=metric, max_exchanges=36 if metric == "overlap" else 24),
         network.x0,
