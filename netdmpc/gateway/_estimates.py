@@ -2,8 +2,11 @@
 
 from collections.abc import Collection, Mapping
 
+import numpy as np
+
 from netdmpc._arrays import Floats
 from netdmpc.estimation._estimator import Estimate, Estimator
+from netdmpc.model._discretise import GAUSS_POINTS
 from netdmpc.model._history import History
 from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._wiring import Wiring
@@ -22,6 +25,12 @@ class Estimates:
     def last_or_first(self, name: str) -> Estimate:
         project = self._scenario.project
         return self.last.get(name) or Estimate.at(project, name, project.subsystems[name].x0)
+
+    def leading_to(self, name: str, x: Floats) -> Estimate:
+        """The last estimate, with the states within its step on a straight line to the present `x`."""
+        last = self.last_or_first(name)
+        inner = np.ravel([last.x + share * (x - last.x) for share in GAUSS_POINTS])
+        return last._replace(inner=inner[: len(last.inner)])
 
     def stand_in(self, names: Collection[str], measured: Mapping[str, Floats]) -> dict[str, Estimate]:
         """This step's estimates of these subsystems, from their own sensors."""

@@ -151,7 +151,7 @@ class PlantSide:
         now, held = self._x | estimates, self._held | estimates
         carried = {name: last[name] for name in names if name in last}
         if self.scenario.project.estimates:
-            carried |= {name: self._estimates.last_or_first(name) for name in outside}
+            carried |= {name: self._estimates.leading_to(name, held[name]) for name in outside}
         delayed = self._history.rows.keys() & wiring.around(names) if self._history.rows else ()
         return Measurement(
             turn=turn,

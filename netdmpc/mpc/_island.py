@@ -265,7 +265,8 @@ class Island:
         promising = outcome.residual < USABLE_RESIDUAL or outcome.iterations < RUNAWAY_ITERATIONS
         if not finite or status is Status.INFEASIBLE or not (promising or status is Status.SUBOPTIMAL):
             self._warm_at = None
-            if self._saved is not None:
+            # A start that has failed twice may be the cause.
+            if self._saved and (status is Status.INFEASIBLE or self._saved[0] == self._scenario.step - 1):
                 self._warm_at, self._y[:], self._z[:] = self._saved
 
     @cached_property

@@ -111,7 +111,11 @@ def test_changes_are_recorded_and_the_simulated_plant_stays_as_it_was():
     ]
     run = netdmpc.simulate(netdmpc.Network.from_dict(pair() | {"events": events}), 6)
     assert run.summary["solved_steps"] == 6
-    assert next(event["values"] for event in run.events if event["event"] == "set") == {"B": [[0.2], [1]], "Q": [[5, 0], [0, 0]], "u_safe": [0.1]}
+    assert next(event["values"] for event in run.events if event["event"] == "set") == {
+        "B": [[0.2], [1]],
+        "Q": [[5, 0], [0, 0]],
+        "u_safe": [0.1],
+    }
     assert run.setting("constraints.supply", "min")[:, 0].tolist() == [-1.6, -1.6, -1.6, -1, -0.5, -0.5]
     x, u = run.x["a"], run.u["a"]
     np.testing.assert_allclose(x[1:, 1], 0.9 * x[:-1, 1] + 0.5 * u[:-1, 0] + 0.1)

@@ -51,6 +51,9 @@ def _start_side(side: Side, p: Primal, g: Guide, terms: Terms, progress: Progres
         side.s = _positive_root(
             distance - (distance <= 0) * pressure * unit**2 / progress.scale, share * unit**2
         )
+    if side.give > 0:
+        # Or else the side would give way by far more than its slack, and the more the larger μ is.
+        side.s = max(side.s, _positive_root(distance, side.give * mu))
     side.z, side.v, side.q, side.active = mu / side.s, 0.0, 0.0, False
     # The penalty's slope at about the violation that the central path has.
     slope = side.linear + math.sqrt(side.quadratic * mu) + side.quadratic * max(-distance, 0.0)

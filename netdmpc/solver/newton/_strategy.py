@@ -48,7 +48,7 @@ MOST_STEPS, FIRST_CROSSINGS, LATER_CROSSINGS = 100, 3, 12
 # A cross-over comes when at most this share of the bounds changed their mind.
 UNSETTLED_SHARE = 0.005
 # A short step from far outside the bounds, or this many from inside, shows that μ began too small.
-SHORT_STEP, SHORT_STEPS, BOOST = 0.25, 5, 1e3
+SHORT_STEP, SHORT_STEPS, BOOST, MOST_BOOST = 0.25, 5, 1e3, 1e18
 
 
 @kernel
@@ -209,7 +209,7 @@ def _judge_barrier(sums: Sums, progress: Progress, state: State) -> None:
         progress.crossings, progress.cross_below = progress.crossings + 1, mu / 100
     elif progress.steps >= MOST_STEPS:
         _try_harder(progress, state, True, ITERATION_LIMIT)
-    elif progress.short >= (1 if progress.outside > 0.01 else SHORT_STEPS):
+    elif progress.short >= (1 if progress.outside > 0.01 else SHORT_STEPS) and progress.boost < MOST_BOOST:
         _restart_barrier(progress, BOOST * progress.boost)
 
 
