@@ -41,7 +41,7 @@ def judge(script: Script, run: Run, rivals_refused: Sequence[bool]) -> list[Verd
     if unrecorded:
         return verdicts
     if expect.states_within_bounds:
-        outside = int(anywhere(found.state_outside).sum())
+        outside = int((anywhere(found.state_outside) | anywhere(found.constraint_broken)).sum())
         verdicts.append(Verdict("states within their bounds", not outside, f"{outside} steps outside"))
     if expect.unsolved_steps is not None:
         unsolved = int(anywhere(found.unsolved).sum())

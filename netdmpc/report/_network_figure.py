@@ -8,7 +8,7 @@ from scipy import sparse
 from netdmpc._arrays import Floats
 from netdmpc.model._partition import reads
 from netdmpc.model._project import Project
-from netdmpc.report._figures import Figure, text
+from netdmpc.report._panels import Figure, text
 
 PIVOTS = 40
 MOST_RELAXED = 800

@@ -1,135 +1,162 @@
 """The report: one HTML file with everything in it."""
 
-import json
-from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
 from string import Template
 
 import numpy as np
 
-from netdmpc.report._figures import (
-    BAD,
-    GOOD,
-    MOST_TOGETHER,
-    POOR,
-    Figure,
-    describe,
-    is_news,
-    signals_figure,
-    timeline_figure,
-)
+from netdmpc.report._bill_section import bill_section
+from netdmpc.report._events import listing
+from netdmpc.report._markup import count, data, rest, table, tiles
 from netdmpc.report._network_figure import graph_figure
+from netdmpc.report._panels import BAD, GOOD, MOST_POINTS, POOR
+from netdmpc.report._rows_figure import rows_figure
+from netdmpc.report._signals_figure import MOST_TOGETHER, signals_figure
+from netdmpc.report._time_axis import TimeAxis, duration
+from netdmpc.report._timeline_figure import timeline_figure
 from netdmpc.runs._assessment import Assessment, anywhere, assess, worst
 from netdmpc.runs._recording import Recording
 
 # Points in all signal plots together; long runs of large networks are thinned to it.
 POINT_BUDGET = 2_000_000
-MOST_EVENTS = 300
-
-
-def _data(identifier: str, figure: Figure) -> str:
-    content = json.dumps(figure, separators=(",", ":")).replace("<", "\\u003c")
-    return f'<script type="application/json" id="{identifier}">{content}</script>'
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    body = "".join(f"<tr>{''.join(f'<td>{escape(str(cell))}</td>' for cell in row)}</tr>" for row in rows)
-    return f"<table><tr>{''.join(f'<th>{title}</th>' for title in header)}</tr>{body}</table>" if body else ""
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+MOST_BREACHES = 12
 
 
 def _verdict(run: Recording, found: Assessment) -> dict[str, str]:
     steps = len(run.time)
-    unsolved, bad, outside = (
-        int(anywhere(s).sum()) for s in (found.unsolved, found.bad_input, found.state_outside)
+    unsolved, bad, outside, broken = (
+        int(anywhere(s).sum())
+        for s in (found.unsolved, found.bad_input, found.state_outside, found.constraint_broken)
     )
+    remote = sum(part.remote for part in run._project.subsystems.values())
     drill = [event for event in run.events if event["event"] == "verdict"]
     failed = sum(not event["passed"] for event in drill)
     if drill:
         headline = (
-            f"The drill failed: {_count(failed, 'expectation')} not met" if failed else "The drill passed"
+            f"The drill failed: {count(failed, 'expectation')} not met" if failed else "The drill passed"
         )
     elif not steps:
         headline = "No step was recorded"
-    elif unsolved or bad or outside:
+    elif unsolved or bad or outside or broken:
         troubles = (
             (unsolved, "not solved"),
             (bad, "with a bad input"),
             (outside, "with a state out of bounds"),
+            (broken, "with a constraint broken"),
         )
-        headline = ", ".join(f"{_count(number, 'step')} {what}" for number, what in troubles if number)
+        headline = ", ".join(f"{count(number, 'step')} {what}" for number, what in troubles if number)
     else:
-        headline = "Every step solved, every bound kept"
+        headline = "Every step solved" + ", every bound kept" * (not remote)
 
-    tiles = {
+    figures = {
         "steps solved": f"{steps - unsolved:,} of {steps:,}",
         "inputs out of bounds": str(bad),
-        "states out of bounds": _count(outside, "step"),
+        "states out of bounds": count(outside, "step"),
     }
+    if any(rows.table.table == "constraints" for rows in found.rows.values()):
+        figures["constraints broken"] = count(broken, "step")
+    if remote == len(run.x):
+        del figures["inputs out of bounds"], figures["states out of bounds"]
     latency, iterations = (
         values[np.isfinite(values)] for values in (worst(run.latency_ms), worst(run.iterations))
     )
-    if steps and not any(part.remote for part in run._project.subsystems.values()):
-        tiles["mean cost per step"] = f"{found.cost.mean():.5g}"
+    if found.cost.any() and not remote:
+        figures["mean cost per step"] = f"{found.cost.mean():.5g}"
     if len(iterations):
-        tiles["iterations, mean and most"] = f"{iterations.mean():.1f} / {iterations.max():.0f}"
+        figures["iterations, mean and most"] = f"{iterations.mean():.1f} / {iterations.max():.0f}"
     if len(latency):
         deadline = f" (deadline {run.deadline_ms:g})" if run.deadline_ms else ""
-        tiles[f"latency p50 / p99, ms{deadline}"] = "{:.1f} / {:.1f}".format(
+        figures[f"latency p50 / p99, ms{deadline}"] = "{:.1f} / {:.1f}".format(
             *np.percentile(latency, [50, 99])
         )
-    size = f"{_count(len(run.x), 'subsystem')}, {_count(steps, 'step')} of {run.network.sample_time:g} s"
+    size = f"{count(len(run.x), 'subsystem')}, {count(steps, 'step')} of {duration(run.network.sample_time)}"
     ending = "" if run.state in ("finished", "stopped") else " The run was cut short, or is still going."
+    if remote:
+        ending += (
+            f" The folder lacks the bounds, targets and prices of {count(remote, 'remote subsystem')};"
+            " <code>netdmpc report --project</code> supplies them."
+        )
     return {
         "headline": headline,
         "tone": "bad"
         if failed or bad
         else "poor"
-        if not drill and (unsolved or outside or not steps)
+        if not drill and (unsolved or outside or broken or not steps)
         else "good",
         "about": f"{size}, horizon {run.network.horizon}.{ending}",
-        "tiles": "".join(f"<div><b>{value}</b>{label}</div>" for label, value in tiles.items()),
-        "expectations": _table(
+        "tiles": tiles(figures),
+        "expectations": table(
             ("", "Expectation", "Measured"),
             [("PASS" if e["passed"] else "FAIL", e["expectation"], e["measured"]) for e in drill],
         ),
     }
 
 
+def _breaches(run: Recording, found: Assessment) -> str:
+    time, lines = TimeAxis(run), []
+    for breach in sorted(found.breaches, key=lambda b: (b.soft, -np.count_nonzero(b.excess)))[:MOST_BREACHES]:
+        owner = breach.address if breach.address in run.x else "constraint"
+        step = int(breach.excess.argmax())
+        lines.append(
+            (
+                f"{owner}: {breach.signal}",
+                "soft" if breach.soft else "hard",
+                f"{np.count_nonzero(breach.excess):,}",
+                f"{breach.excess[step]:.4g}",
+                time.label(step),
+            )
+        )
+    header = "Out of bounds", "Bound", "Steps", "At worst by", "At"
+    return table(header, lines) + rest(len(found.breaches) - MOST_BREACHES, "signal")
+
+
+def _rows(run: Recording, found: Assessment) -> str:
+    if not found.rows:
+        return ""
+    figure, left_out = rows_figure(run, found)
+    heading = " and ".join(sorted({rows.table.table for rows in found.rows.values()})).capitalize()
+    return f'<h2>{heading}</h2><div id="rows"></div>{rest(left_out, "row")}{data("rows-data", figure)}'
+
+
+def _events(run: Recording) -> str:
+    (lines, left_out), time = listing(run.events), TimeAxis(run)
+    listed = table(("Step", "Time", "Event"), [(step, time.label(step), words) for step, words in lines])
+    return (listed or "<p>None.</p>") + rest(left_out, "event")
+
+
 def page(run: Recording) -> str:
     from plotly.offline import get_plotlyjs
 
     found, names = assess(run), list(run.x)
-    trouble = {name: int((found.unsolved[name] | found.state_outside[name]).sum()) for name in names}
+    trouble = {
+        name: int((found.unsolved[name] | found.state_outside[name] | found.constraint_broken[name]).sum())
+        for name in names
+    }
     colours = {
         name: BAD if found.bad_input[name].any() else POOR if trouble[name] else GOOD for name in names
     }
-    signals = sum(run.x[name].shape[1] + run.u[name].shape[1] for name in names)
-    points = min(4000, max(20, POINT_BUDGET // signals))
+    signals = sum(kind[name].shape[1] for kind in (run.x, run.y, run.u) for name in names)
+    points = min(MOST_POINTS, max(20, POINT_BUDGET // signals))
     views = {str(k): (name, [name]) for k, name in enumerate(names)}
     first = str(max(range(len(names)), key=lambda k: trouble[names[k]]))
     if 1 < len(names) <= MOST_TOGETHER:
         views, first = {"all": ("all subsystems", names), **views}, "all"
-    data = [
-        _data("graph-data", graph_figure(run._project, colours)),
-        _data("timeline-data", timeline_figure(run)),
-    ]
-    data += [_data(f"signals-{key}", signals_figure(run, shown, points)) for key, (_, shown) in views.items()]
-    news = [(event["step"], describe(event)) for event in run.events if is_news(event)]
-    news[MOST_EVENTS:] = [("", f"and {len(news) - MOST_EVENTS} more in events.jsonl")] * (
-        len(news) > MOST_EVENTS
-    )
+    figures = {"graph-data": graph_figure(run._project, colours), "timeline-data": timeline_figure(run)}
+    for key, (_, shown) in views.items():
+        figures[f"signals-{key}"] = signals_figure(run, shown, points, found.breaches)
+    estimates = " Dots are measurements, and the lines beside them estimates." * run._project.estimates
     return Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8")).substitute(
         _verdict(run, found),
+        breaches=_breaches(run, found),
+        bill=bill_section(run, found),
         options="".join(
             f'<option value="{key}"{" selected" * (key == first)}>{escape(label)}</option>'
             for key, (label, _) in views.items()
         ),
-        events=_table(("Step", "Event"), news) or "<p>None.</p>",
-        data="\n".join(data),
+        key=estimates + " A red cross is out of bounds." * bool(found.breaches),
+        rows=_rows(run, found),
+        events=_events(run),
+        data="\n".join(data(*item) for item in figures.items()),
         plotly=get_plotlyjs(),
     )

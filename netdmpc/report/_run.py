@@ -7,9 +7,11 @@ from typing import Any
 
 from netdmpc._files import replace_file
 from netdmpc.project._network import Network
-from netdmpc.report._figures import MOST_TOGETHER, signals_figure
 from netdmpc.report._page import page
+from netdmpc.report._signals_figure import MOST_TOGETHER, signals_figure
+from netdmpc.runs._bill import demand_charges, purchases, totals
 from netdmpc.runs._recording import Recording, read_folder
+from netdmpc.runs._rows import coupled_rows
 
 
 class Run(Recording):
@@ -20,8 +22,14 @@ class Run(Recording):
     sensor, and else as estimated. `time` is in seconds; `events` and `summary` are as in the run folder.
     """
 
+    @property
+    def bill(self) -> dict[str, float]:
+        """`energy`, `demand_charge`, their `total`, `mean_price_paid` and `mean_price_offered`."""
+        rows = coupled_rows(self)
+        return totals(list(purchases(self, rows)), list(demand_charges(self, rows)))
+
     def plot(self, subsystems: str | Sequence[str] | None = None) -> Any:
-        """A plotly figure of states and inputs against bounds and targets; by default of the first six."""
+        """A plotly figure of the signals against bounds and targets; by default of the first six."""
         from plotly.graph_objects import Figure
 
         chosen = [subsystems] if isinstance(subsystems, str) else subsystems or list(self.x)[:MOST_TOGETHER]

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netdmpc._arrays import Floats
+from netdmpc.runs._breaches import Breach, breaches
 from netdmpc.runs._recording import Recording
+from netdmpc.runs._rows import Rows, coupled_rows
 
-# A state counts as outside its bounds beyond this share of their size: the solver's own accuracy.
-STATE_SLACK = 1e-3
 ROUNDING = 1e-12
 Steps = NDArray[np.bool_]
 
@@ -21,13 +21,26 @@ class Assessment:
     present: dict[str, Steps]
     unsolved: dict[str, Steps]
     bad_input: dict[str, Steps]
+    # A state or an output was outside its bounds.
     state_outside: dict[str, Steps]
+    # A constraint that names the subsystem was broken.
+    constraint_broken: dict[str, Steps]
     # ‖x − x_ref‖²_Q + ‖u − u_ref‖²_R + ‖y − y_ref‖²_Qy of the whole network at each step.
     cost: Floats
+    rows: dict[str, Rows]
+    breaches: list[Breach]
 
 
 def assess(run: Recording) -> Assessment:
-    result = Assessment({}, {}, {}, {}, np.zeros(len(run.time)))
+    rows, length = coupled_rows(run), len(run.time)
+    outside, broken = ({name: np.zeros(length, bool) for name in run.x} for _ in range(2))
+    result = Assessment({}, {}, {}, outside, broken, np.zeros(length), rows, list(breaches(run, rows)))
+    for breach in result.breaches:
+        if breach.address in outside:
+            outside[breach.address] |= breach.excess > 0
+        else:
+            for name in rows[breach.address].table.members:
+                broken[name] |= (breach.excess > 0) & (run.status[name] != "")
     ahead, eras = int(run._project.control.delay_compensation), list(run._eras())
     for name, part in run._project.subsystems.items():
         u, present = run.u[name], run.status[name] != ""
@@ -44,7 +57,6 @@ def assess(run: Recording) -> Assessment:
         wrong[len(u) - ahead :] = ~np.isfinite(u[len(u) - ahead :])
         result.bad_input[name] = present & wrong.any(axis=1)
 
-        result.state_outside[name] = np.any([_outside(run, name, kind) for kind in "xy"], axis=0)
         for kind, key in (("x", "Q"), ("u", "R"), ("y", "Qy")):
             error = getattr(run, kind)[name] - run.setting(name, f"{kind}_ref")
             error = np.nan_to_num(error, posinf=0.0, neginf=0.0)
@@ -53,14 +65,6 @@ def assess(run: Recording) -> Assessment:
                     weighted = error[steps] @ getattr(project.subsystems[name], key)
                     result.cost[steps] += (weighted * error[steps]).sum(axis=1)
     return result
-
-
-def _outside(run: Recording, name: str, kind: str) -> Steps:
-    values, low, high = getattr(run, kind)[name], *(run.setting(name, f"{kind}_{k}") for k in ("min", "max"))
-    size = np.maximum(*(np.where(np.isfinite(bound), np.abs(bound), 0.0) for bound in (low, high)))
-    return np.asarray(
-        ((values < low - STATE_SLACK * size) | (values > high + STATE_SLACK * size)).any(axis=1)
-    )
 
 
 def anywhere(steps: dict[str, Steps]) -> Steps:
