@@ -29,7 +29,9 @@ def _schema_text() -> str:
 
 
 def init(
-    example: Annotated[str, Argument(help="power, power5, tanks, masses, platoon or building.")],
+    example: Annotated[
+        str, Argument(help="power, power5, tanks, masses, platoon, building, column, office or water.")
+    ],
     folder: Annotated[Path, Argument(metavar="[DIR]")] = Path(),
     overwrite: Overwrite = False,
 ) -> None:

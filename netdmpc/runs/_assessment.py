@@ -57,8 +57,9 @@ def assess(run: Recording) -> Assessment:
         wrong[len(u) - ahead :] = ~np.isfinite(u[len(u) - ahead :])
         result.bad_input[name] = present & wrong.any(axis=1)
 
-        for kind, key in (("x", "Q"), ("u", "R"), ("y", "Qy")):
-            error = getattr(run, kind)[name] - run.setting(name, f"{kind}_ref")
+        # From the estimates, as the run's summary counts it.
+        for kind, key, values in (("x", "Q", run.x_estimate), ("u", "R", run.u), ("y", "Qy", run.y_estimate)):
+            error = values[name] - run.setting(name, f"{kind}_ref")
             error = np.nan_to_num(error, posinf=0.0, neginf=0.0)
             with np.errstate(all="ignore"):
                 for steps, project in eras:
