@@ -22,8 +22,6 @@ def rows_figure(run: Recording, found: Assessment) -> tuple[Figure, int]:
             shown += [(address, label, k, note) for note in ["cost", *["price"] * priced]]
 
     panels = Panels(run, [title(label, note) for _, label, _, note in shown], heights(len(shown)))
-    panels.layout["margin"]["t"] -= 20
-    panels.layout["height"] -= 20
     for panel, (address, label, k, note) in enumerate(shown):
         rows = found.rows[address]
         if note == "price":

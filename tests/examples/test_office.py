@@ -67,7 +67,7 @@ def test_the_office_pays_less_than_one_blind_to_the_tariff_at_equal_comfort(run)
     print(f"\naware {aware}\nblind {blind}")
     assert run.summary["solved_steps"] == blind_run.summary["solved_steps"] == STEPS
     assert run.bill["total"] == pytest.approx(aware["energy"] + aware["demand_charge"])
-    assert aware["kelvin hours"] <= blind["kelvin hours"] + 0.5 and aware["worst"] < 0.2
+    assert aware["kelvin hours"] <= blind["kelvin hours"] and aware["worst"] < 0.2
     # Heat that it leaves short costs the dearest price, and heat that it leaves over earns nothing.
     shortfall = max(blind["stored"] - aware["stored"], 0) / COP * WEEK["tariff"].max()
     assert aware["energy"] + shortfall < 0.9 * blind["energy"]
