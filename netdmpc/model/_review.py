@@ -76,7 +76,7 @@ def _discretisation(project: Project, parts: Parts, part: Subsystem) -> Iterator
     """One step of the controller's model against the exact step of the subsystem with its neighbours."""
     around = [part.name, *(name for name in part.links if name in parts)]
     sizes = [len(parts[name].states) for name in around]
-    if project.scheme != "held" or len(around) == 1 or sum(sizes) > MOST_STATES_INTEGRATED:
+    if project.scheme != "held" or part.transfer or len(around) == 1 or sum(sizes) > MOST_STATES_INTEGRATED:
         return
     blocks = [
         [

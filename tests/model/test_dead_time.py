@@ -56,7 +56,16 @@ def test_the_columns_predictions_match_a_simulation_with_exact_delays(sample_tim
         [([0.7], [1])],
         [([1], [4, -1])],
     ],
-    ids="integrator inverse double-integrator two-integrators shared lead-lag gain unstable".split(),
+    ids=[
+        "integrator",
+        "inverse",
+        "double-integrator",
+        "two-integrators",
+        "shared",
+        "lead-lag",
+        "gain",
+        "unstable",
+    ],
 )
 def test_any_transfer_function_is_exact_in_the_plan_and_in_the_simulator(polynomials, delay):
     entries = [{"num": num, "den": den, "delay": delay / 2} for num, den in polynomials]

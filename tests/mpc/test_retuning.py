@@ -60,7 +60,7 @@ def test_a_change_gives_the_central_optimum_at_the_next_step(address, values, ti
     event = {"step": 1, "subsystem": address, "set": values}
     evented = netdmpc.Network.from_dict(netdmpc.Network.from_dict(project | {"events": [event]}).to_dict())
     controllers = netdmpc.Controller(network), netdmpc.Controller(evented)
-    before = [controller.step(network.x0) for controller in controllers][0]
+    before, _ = (controller.step(network.x0) for controller in controllers)
     controllers[0].set(address, **values)
     _, inputs, cost = optimum(changed(project, address, values), network.x0, before.u)
     for controller in controllers:

@@ -34,18 +34,21 @@ def test_a_new_weight_and_model_hold_from_the_next_step_and_through_every_restar
     checks.append((step, tuned := changed(tuned, "a", {"Q": [0.5, 3]})))
     system.solving("ab", after=step)
 
-    def restarted(process, start):
-        joined = len(system.events("joined"))
+    def restarted(name, process, start):
+        def joins():
+            return [event["step"] for event in system.events("joined") if event["process"] == name]
+
+        before = len(joins())
         process.kill()
         process.wait()
         process = start()
-        until(lambda: len(system.events("joined")) > joined)
-        checks.append((system.solving("ab", after=system.events("joined")[-1]["step"] + 2)["step"], tuned))
+        back = until(lambda: joins()[before:])[0]
+        checks.append((system.solving("ab", after=back + 2)["step"], tuned))
         return process
 
-    nodes[1] = restarted(nodes[1], lambda: system.node(file, "b"))
-    broker = restarted(broker, lambda: system.broker(file, bind=system.endpoint))
-    gateway = restarted(gateway, lambda: system.plant(file))
+    nodes[1] = restarted("node:b", nodes[1], lambda: system.node(file, "b"))
+    broker = restarted("gateway", broker, lambda: system.broker(file, bind=system.endpoint))
+    gateway = restarted("gateway", gateway, lambda: system.plant(file))
     system.operator.stop()
     system.finishes(broker, gateway, *nodes)
 

@@ -124,7 +124,8 @@ def everything():
     project = column.column(horizon=8, discretisation="collocation")
     tank = plant(
         y_op=3, y_ref=[[3], [4]], y_max=5, y_soft={"linear": 2}, measured=["flow", "y"], input_delay=90.0,
-        estimator={"measurement_noise": 0.1}, move_blocks=[1, 2], u_price=[1, -1], u_min=-1, u_max=1, x_op=[1, 0],
+        estimator={"measurement_noise": 0.1}, move_blocks=[1, 2], u_price=[1, -1], u_min=-1, u_max=1,
+        x_op=[1, 0],
     )["subsystems"]["p"]  # fmt: skip
     project["subsystems"] |= {
         "tank": tank | {"from": {"top": {"B": [0, 1]}}},

@@ -15,6 +15,7 @@ from netdmpc.native._program import fuse
 from netdmpc.native._simd import DOUBLE, DOUBLE_DOUBLE
 from netdmpc.solver._communicator import PeerError
 from tests.mpc.test_plug_and_play import chain
+from tests.mpc.test_retuning import changed, pair
 from tests.networks import case, featured_project, random_project
 from tests.processes import cli, write
 from tests.reference import optimum, relative_error
@@ -158,3 +159,15 @@ def test_a_node_of_the_first_release_is_told_apart():
     next(reading)
     with pytest.raises(PeerError, match="rounds of version"):
         reading.send(sent)
+
+
+def test_a_node_that_alone_starts_cold_costs_no_more_than_a_cold_start_of_all():
+    project = changed(pair(), "b", {"Q": [9, 0], "x0": [12, 4], "x_soft": {"linear": 1, "quadratic": 2}})
+    project = changed(project, "constraints.supply", {"min": -0.2, "soft": {"quadratic": 5}})
+    network = netdmpc.Network.from_dict(project)
+    shards = Shards(network, {"a": "a", "b": "b"})
+    cold = shards.step()[1].outcome
+    shards.planners["b"].cool()
+    inputs, report, _ = shards.step(network.x0)
+    assert report.outcome.status == "solved" and report.outcome.iterations <= 1.2 * cold.iterations
+    assert relative_error(inputs, optimum(project)[1]) < 1e-4

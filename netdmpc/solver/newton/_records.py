@@ -65,9 +65,9 @@ ADDED = (
     "quadratic",
 )
 # The relative residuals of the rows and of stationarity, a force times its variable's unit, and one over the
-# longest step. Then what shards may remember differently: how far an abandoned last solve got, and whether
-# this try is cautious.
-LARGEST = ("primal", "dual", "work", "crowding", "cut_at", "shortened")
+# longest step. Then what shards may remember differently: how far an abandoned last solve got, whether
+# this try is cautious, and whether they had a warm start.
+LARGEST = ("primal", "dual", "work", "crowding", "cut_at", "shortened", "cold")
 SUMS = np.dtype([(name, np.float64) for name in ADDED + LARGEST])
 Sums = Annotated[Any, SUMS]
 

@@ -78,7 +78,7 @@ def gauge(
     terms: Terms, a: StageMatrix, p: Primal, g: Guide, peak: Doubles, progress: Progress, sums: Sums
 ) -> None:
     """Each variable's unit, the size of the cost, and the weights that follow from them."""
-    sums.cut_at = progress.cut_at
+    sums.cut_at, sums.cold = progress.cut_at, progress.cold
     firmness = rho = least = 0.0
     # An index could be out of range, and a kernel cannot raise.
     for k, effort in enumerate(EFFORTS):

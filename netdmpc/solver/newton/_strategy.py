@@ -55,6 +55,8 @@ SHORT_STEP, SHORT_STEPS, BOOST, MOST_BOOST = 0.25, 5, 1e3, 1e18
 def judge(sums: Sums, progress: Progress, state: State, control: Control) -> None:
     state.judged = state.iteration = state.iteration + 1
     progress.exchanges += _next_exchanges(progress)
+    # The barrier needs one μ for all, also where one node alone has restarted.
+    progress.cold = sums.cold > 0
     phase, entering, effort = progress.phase, progress.entering, progress.effort
     progress.action, progress.entering, progress.regauge = STAY, False, False
     finite = math.isfinite(
