@@ -1,4 +1,4 @@
-"""Time series from lists and CSV files."""
+"""Time series from lists, CSV files and sheets."""
 
 import re
 from pathlib import Path
@@ -11,9 +11,9 @@ from netdmpc._errors import suggestion
 from netdmpc._problems import Invalid
 from netdmpc.model._series import Series
 from netdmpc.project import _numbers
-from netdmpc.project._csv import CsvTable, read_csv
 from netdmpc.project._limits import MAX_ARRAY_ENTRIES
-from netdmpc.project._matrix_files import locate
+from netdmpc.project._matrix_files import is_table, open_table
+from netdmpc.project._table import Table
 
 CLOCK = re.compile(r"(step|time|t)(?:[\s_]*[(\[]\s*(\w+)\s*[)\]]|[\s_](s|sec|ms|min|h))?", re.IGNORECASE)
 SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0}
@@ -22,7 +22,7 @@ SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "min": 60.0, "h": 3
 def read_series(
     value: Any, signals: tuple[str, ...], sample_time: float, folder: Path | None, unbounded: float | None
 ) -> Series:
-    """A number, a flat list, a row per step, or a CSV file with optional `columns`."""
+    """A number, a flat list, a row per step, or a CSV file or sheet with optional `columns`."""
     columns = None
     if isinstance(value, dict):
         columns = value.get("columns")
@@ -31,12 +31,9 @@ def read_series(
         if set(value) != {"file", "columns"} or not named or not isinstance(value["file"], str):
             raise Invalid('a time series is written { file = "name.csv", columns = ["name", …] }')
         value = value["file"]
-    if isinstance(value, str) and (columns is not None or value.lower().endswith((".csv", ".tsv", ".txt"))):
-        path = locate(value, folder)[0]
-        try:
-            value = _from_table(read_csv(path), columns, signals, sample_time)
-        except Invalid as error:
-            raise Invalid(f"{path.name}: {error}") from None
+    if isinstance(value, str) and (columns is not None or is_table(value)):
+        with open_table(value, folder) as table:
+            value = _from_table(table, columns, signals, sample_time)
 
     values, size = _numbers.array(value, folder, unbounded), len(signals)
     if values.ndim == 2 and values.shape[1] == size and len(values):
@@ -50,7 +47,7 @@ def read_series(
 
 
 def _from_table(
-    table: CsvTable, columns: list[str] | None, signals: tuple[str, ...], sample_time: float
+    table: Table, columns: list[str] | None, signals: tuple[str, ...], sample_time: float
 ) -> Floats:
     header = [name.casefold() for name in table.header or []]
     wanted = [name.casefold() for name in columns or signals]
@@ -85,10 +82,11 @@ def _from_table(
             raise Invalid(f"the unit of time {unit!r} is none of {', '.join(SECONDS)}")
         steps = steps * SECONDS[unit] / sample_time
     if steps[0] > 0:
-        raise Invalid(f"line {table.rows[0][0]}: the column {clock[0]!r} must start at 0")
+        raise Invalid(f"{table.place(table.rows[0][0], clocks[0])}: the column {clock[0]!r} must start at 0")
     if not np.isfinite(steps).all() or steps[-1] * len(chosen) > MAX_ARRAY_ENTRIES:
         raise Invalid(f"spans more than the limit of {MAX_ARRAY_ENTRIES:,} entries")
     if len(late := np.flatnonzero(np.diff(steps) <= 0)):
-        raise Invalid(f"line {table.rows[late[0] + 1][0]}: the column {clock[0]!r} must increase")
+        place = table.place(table.rows[late[0] + 1][0], clocks[0])
+        raise Invalid(f"{place}: the column {clock[0]!r} must increase")
     instants = np.arange(max(np.ceil(steps[-1] - 1e-6), 0) + 1)
     return values[np.searchsorted(steps, instants + 1e-6, side="right") - 1, 1:]
