@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import netdmpc
-from netdmpc.cli import _deployment, _operating, _processes, _projects, _runs
+from netdmpc.cli import _deployment, _operating, _processes, _projects, _runs, _split
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
@@ -30,7 +30,7 @@ def _main(
 for _command in (
     _runs.demo,
     _projects.init,
-    _projects.split,
+    _split.split,
     _projects.check,
     _projects.schema,
     _projects.solve,

@@ -5,6 +5,8 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
+from netdmpc._errors import InputError
+
 File = Annotated[Path, Argument(metavar="FILE", help="The project, in TOML or JSON.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is there.")]
 Realtime = Annotated[bool, Option("--realtime", help="Keep to the sample time; never wait for a node.")]
@@ -25,3 +27,8 @@ LogFormat = Annotated[Literal["text", "json"], Option(help="The form of the log 
 Quiet = Annotated[bool, Option("--quiet", help="Log only warnings and errors.")]
 
 DEFAULT_BROKER = "tcp://127.0.0.1:5570"
+
+
+def refuse_to_replace(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(f"{path}: exists already; give --overwrite to replace it")

@@ -3,23 +3,18 @@
 import json
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Exit
 
-from netdmpc._errors import InputError, printable
-from netdmpc.cli._options import AsJson, File, Overwrite
+from netdmpc._errors import printable
+from netdmpc.cli._options import AsJson, File, Overwrite, refuse_to_replace
 from netdmpc.cli._printing import table
 
 if TYPE_CHECKING:
     from netdmpc.model._project import Project
 
 MOST_ISLANDS = 5
-
-
-def _refuse_to_replace(path: Path, overwrite: bool) -> None:
-    if path.exists() and not overwrite:
-        raise InputError(f"{path}: exists already; give --overwrite to replace it")
 
 
 def _schema_text() -> str:
@@ -41,7 +36,7 @@ def init(
         folder / file.name: file.read_text(encoding="utf-8") for file in source.parent.glob(f"{example}[.-]*")
     }
     for path in files:
-        _refuse_to_replace(path, overwrite)
+        refuse_to_replace(path, overwrite)
     project = folder / source.name
     files[project] = "#:schema netdmpc.schema.json\n" + files[project]
     files[folder / "netdmpc.schema.json"] = _schema_text() + "\n"
@@ -49,56 +44,6 @@ def init(
     for path, text in files.items():
         path.write_text(text, encoding="utf-8")
     print(f"Wrote {project}. Next: netdmpc check {project}")
-
-
-def _indices(option: str, assignments: list[str]) -> dict[str, list[int]]:
-    groups: dict[str, list[int]] = {}
-    for assignment in assignments:
-        name, _, listed = assignment.rpartition("=")
-        try:
-            spans = [[int(end) for end in part.split("-", 1)] for part in listed.split(",")]
-            if not name or any(not 0 <= span[-1] - span[0] < 10**6 for span in spans):
-                raise ValueError
-        except ValueError:
-            raise InputError(f"{option}: {assignment!r} is not NAME=INDICES, such as left=0-3,7") from None
-        groups.setdefault(name, []).extend(index for span in spans for index in range(span[0], span[-1] + 1))
-    return groups
-
-
-def split(
-    a: Annotated[
-        str, Argument(metavar="A", help="The state matrix: a.csv, a.npy, model.npz:A or model.mat:A.")
-    ],
-    b: Annotated[str, Argument(metavar="B", help="The input matrix.")],
-    states: Annotated[
-        list[str], Option(metavar="NAME=0-3,7", help="A subsystem's states, counted from 0. Repeat it.")
-    ],
-    inputs: Annotated[list[str], Option(metavar="NAME=0,1", help="A subsystem's inputs. Repeat it.")],
-    sample_time: Annotated[float, Option(help="In seconds.")],
-    horizon: Annotated[int, Option()],
-    time: Annotated[Literal["continuous", "discrete"], Option(help="What the matrices are.")],
-    out: Annotated[Path, Option(metavar="FILE", help="The project to write.")],
-    disturbances: Annotated[
-        list[str] | None, Option(metavar="NAME=2-5", help="Columns of B that are known disturbances.")
-    ] = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Cut one large (A, B) into a project of subsystems."""
-    import netdmpc
-
-    _refuse_to_replace(out, overwrite)
-    network = netdmpc.split(
-        a,
-        b,
-        states=_indices("--states", states),
-        inputs=_indices("--inputs", inputs),
-        disturbances=_indices("--disturbances", disturbances or []),
-        sample_time=sample_time,
-        horizon=horizon,
-        time=time,
-    )
-    network.save(out)
-    print(f"Wrote {out}, with all weights 1 and no bounds. Edit them, then: netdmpc check {out}")
 
 
 def _metrics(project: "Project") -> list[str]:
