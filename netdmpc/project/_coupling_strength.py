@@ -27,7 +27,10 @@ def strengths(a: Any) -> tuple[Any, Floats]:
     units = _balance(_incidence(rows[looped], columns[looped], size), logs[looped])
 
     logs = logs + units[columns] - units[rows]
-    usual = np.median(logs[looped]) if looped.any() else 0.0
+    # Taken from each state's strongest coupling, since a discretised model is full of tiny ones.
+    strongest = np.full(size, -np.inf)
+    np.maximum.at(strongest, rows[looped], logs[looped])
+    usual = np.median(strongest[np.isfinite(strongest)]) if looped.any() else 0.0
     # The one-way couplings set the units of the loops against each other.
     between = _incidence(loops[rows[~looped]], loops[columns[~looped]], count)
     units += _fit(between, np.ones(between.shape[0]), usual - logs[~looped])[loops]
@@ -37,7 +40,7 @@ def strengths(a: Any) -> tuple[Any, Floats]:
 
     # Rounded, so that equal couplings stay equal in other units.
     relative = np.where(looped, np.round(logs - usual, 6), np.log(ONE_WAY))
-    directed = sparse.csr_array((np.exp(relative.clip(-30, 30)), (rows, columns)), shape=a.shape)
+    directed = sparse.csr_array((np.exp(relative.clip(-20, 100)), (rows, columns)), shape=a.shape)
     return directed + directed.T, units
 
 

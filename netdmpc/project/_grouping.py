@@ -22,9 +22,14 @@ LARGEST_DENSE = 200
 PASSES = 20
 
 
-def group(graph: Any, count: int) -> Any:
-    """Each vertex's group. The groups are numbered in the order of their first vertices."""
-    size = graph.shape[0]
+def group(graph: Any, count: int, marks: Floats) -> Any:
+    """Each vertex's group. The groups are numbered in the order of their first vertices.
+
+    Ties go by the vertices' `marks` and weights, and by their order only where those are equal too.
+    """
+    size, degrees = graph.shape[0], graph.sum(axis=1)
+    order = np.lexsort(np.array([graph @ degrees, degrees, marks], np.float32))
+    graph = graph[order][:, order].sorted_indices()
     halved = np.zeros(size, int)
     _halve(graph, np.arange(size), range(count), halved, size / count)
     candidates = [_polish(graph, halved, size / count)]
@@ -32,7 +37,7 @@ def group(graph: Any, count: int) -> Any:
     sizes, (low, high) = np.bincount(merged), _bounds(size / count, SPREAD)
     if len(sizes) == count and low <= sizes.min() and sizes.max() <= high:
         candidates.append(_polish(graph, merged, size / count))
-    best = min(candidates, key=lambda labels: _cost(graph, labels))
+    best = min(candidates, key=lambda labels: _cost(graph, labels))[np.argsort(order)]
     return np.argsort(np.argsort(np.unique(best, return_index=True)[1]))[best]
 
 

@@ -141,7 +141,7 @@ def _found(a: Any, b: Any, parts: int, disturbances: Any, problems: Problems) ->
     problems.check()
 
     graph, units = strengths(a)
-    labels = group(graph, int(parts))
+    labels = group(graph, int(parts), a.diagonal())
     owners = _most_driven(b, labels, units)
     names = [f"part{k + 1}" for k in range(parts)]
     rows, columns, known = found = [{name: list[int]() for name in names} for _ in range(3)]

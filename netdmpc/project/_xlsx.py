@@ -13,7 +13,7 @@ from typing import Any
 from netdmpc._problems import Invalid
 from netdmpc.project._containers import check_unpacked, choose, optional_library, version
 from netdmpc.project._limits import MAX_ARRAY_ENTRIES
-from netdmpc.project._table import Table, cell_name, tabulate, tidy
+from netdmpc.project._table import NUMBER, Table, cell_name, tabulate, tidy
 
 LAST_ROW, LAST_COLUMN = 1_048_576, 16_384
 OLE_MARK = b"\xd0\xcf\x11\xe0"
@@ -23,7 +23,7 @@ Cells = dict[int, dict[int, str | None]]
 
 
 def read_sheet(path: Path, part: str | None) -> Table:
-    """`part` is "Sheet" or "Sheet!B2:D5". A book with one filled sheet needs none."""
+    """`part` is "Sheet" or "Sheet!B2:D5". A book with numbers on one sheet only needs none."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of styles and extensions, which are not read
         book = _open_book(path, *version(path))
@@ -46,12 +46,18 @@ def read_sheet(path: Path, part: str | None) -> Table:
 
 def _sheet_and_area(book: "Book", part: str | None) -> tuple[str, str | None]:
     if part is None:
-        return choose(None, [name for name in book.visible if book.cells(name)], "filled sheets"), None
+        filled = [name for name in book.visible if _has_numbers(book.cells(name))]
+        return choose(None, filled or book.visible, "sheets"), None
     known = {name.casefold(): name for name in book.names}
     name, area = (part, None) if part.casefold() in known or "!" not in part else part.rsplit("!", 1)
     if len(name) > 2 and name[0] == name[-1] == "'":
         name = name[1:-1].replace("''", "'")
     return choose(known.get(name.casefold(), name), book.names, "sheets"), area
+
+
+def _has_numbers(cells: Cells) -> bool:
+    texts = (text for row in cells.values() for text in row.values())
+    return any(text is None or NUMBER.fullmatch(text.strip()) for text in texts)
 
 
 def _corners(area: str | None) -> tuple[int, int, int, int]:

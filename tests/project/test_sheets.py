@@ -43,7 +43,7 @@ def write(folder, **sheets):
     ],
 )
 def test_layouts(areas, part, tmp_path):
-    write(tmp_path, Empty={}, **{"My Data": areas})
+    write(tmp_path, Empty={}, Notes={"A1": [["Read me"]]}, **{"My Data": areas})
     assert _numbers.array(f"b.xlsx{part}", tmp_path).tolist() == MATRIX
 
 
@@ -91,7 +91,7 @@ def test_a_formula_that_was_never_computed_is_refused(tmp_path):
         ([["#DIV/0!", "#N/A"], [3, 4]], ":S", "S!B2: '#DIV/0!'"),
         ([[1, datetime.datetime(2024, 3, 1, 6)]], ":S", "S!C2: '2024-03-01T06:00:00'"),
         ([["1,234"]], ":S", "store it as a number"),
-        ([[1]], "", "name one of its filled sheets after a colon: S, Other"),
+        ([[1]], "", "name one of its sheets after a colon: S, Other"),
         ([[1]], ":Othre", "did you mean 'Other'"),
         ([[1]], ":S!C3:B2", "no range of cells"),
         ([[1]], ":S!", "no range of cells"),

@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from scipy import io, sparse
+from scipy import io, linalg, sparse
 
 import netdmpc
 from netdmpc import examples
@@ -89,7 +89,9 @@ def found(network, order):
 
 
 def true_parts(owner, driven):
-    return {(frozenset(np.flatnonzero(owner == k)), frozenset(np.flatnonzero(driven == k))) for k in owner}
+    return {
+        (frozenset(np.flatnonzero(owner == k)), frozenset(np.flatnonzero(driven == k))) for k in set(owner)
+    }
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -99,6 +101,18 @@ def test_the_true_subsystems_are_found_in_any_order_and_units(model, seed):
     a, b, owner, driven = model(rng)
     a, b, order = disguised(rng, a, b)
     assert found(netdmpc.split(a, b, parts=owner.max() + 1, **TIMING), order) == true_parts(owner, driven)
+
+
+@pytest.mark.parametrize("model", [masses, power, zones, lattice])
+def test_they_are_found_in_a_discretised_model_with_no_zeros(model):
+    rng = np.random.default_rng(0)
+    a, b, owner, driven = model(rng)
+    whole = linalg.expm(
+        0.1 * np.pad(sparse.hstack([a, sparse.csr_array(b)]).toarray(), ((0, len(driven)), (0, 0)))
+    )
+    a, b, order = disguised(rng, *np.hsplit(whole[: len(owner)], [len(owner)]))
+    network = netdmpc.split(a, b, parts=len(driven), **TIMING | {"time": "discrete"})
+    assert found(network, order) == true_parts(owner, driven)
 
 
 @pytest.mark.parametrize("parts", [1, 2, 3, 5, 7, 23])
