@@ -1,8 +1,10 @@
 """The values of MATLAB files up to v7, through SciPy."""
 
 import io
+import struct
 import warnings
 import zlib
+from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -17,9 +19,10 @@ OBJECT = (
     "holds a MATLAB object such as an ss model, which cannot be decoded; "
     "in MATLAB run [A, B] = ssdata(sys); save('model.mat', 'A', 'B', '-v7')"
 )
-NAMELESS = "None"  # SciPy's name for a variable that is an object
 KINDS: dict[str, Kind] = {"V": "struct", "O": "cell", "U": "text", "S": "text", "c": "complex"}
 HEADER, TAG, COMPRESSED = 128, 8, 15
+
+Listing = dict[str, tuple[bytes, tuple[int, ...], str]]
 
 
 class Loaded:
@@ -52,23 +55,45 @@ class Loaded:
 def variable(path: Path, name: str | None) -> tuple[str, Loaded]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        parts = _parts(path, *version(path))
-        if NAMELESS in parts and name not in parts:
+        listed, has_objects = _list(path, *version(path))
+        if has_objects and name not in listed:
             raise Invalid(OBJECT)
-        name = choose(name, parts)
-        return name, Loaded(_load(parts[name], name))
+        name = choose(name, listed)
+        part, shape, kind = listed[name]
+        if kind not in ("sparse", "logical"):  # A sparse logical matrix is listed as logical.
+            check_size(shape)
+        return name, Loaded(_load(part, name))
 
 
 @lru_cache(maxsize=1)
-def _parts(path: Path, *_version: int) -> dict[str, bytes]:
-    """For each variable, a MATLAB file that holds it."""
+def _list(path: Path, *_version: int) -> tuple[Listing, bool]:
+    """Each variable's part of the file, shape and class; and whether there are objects besides."""
     from scipy.io import matlab
 
-    whole = path.read_bytes()
-    if matlab.matfile_version(io.BytesIO(whole))[0] == 0:
-        return {name: whole for name, _, _ in matlab.whosmat(io.BytesIO(whole))}
-    parts = matlab.varmats_from_mat(io.BytesIO(whole))
-    return {name: part.getvalue() for name, part in parts if name and not name.startswith("__")}
+    listed: Listing = {}
+    has_objects = False
+    for part in _parts(path.read_bytes()):
+        try:
+            listed |= {name: (part, shape, kind) for name, shape, kind in matlab.whosmat(io.BytesIO(part))}
+        except TypeError:  # SciPy cannot even list an object.
+            has_objects = True
+    return {name: found for name, found in listed.items() if not name.startswith("__")}, has_objects
+
+
+def _tag(file: bytes, start: int) -> tuple[int, int] | None:
+    """The type and length of the variable at `start`. A v4 file has no tags."""
+    order = {b"IM": "<", b"MI": ">"}.get(file[HEADER - 2 : HEADER])
+    return struct.unpack_from(f"{order}II", file, start) if order and 0 not in file[:4] else None
+
+
+def _parts(file: bytes) -> Iterator[bytes]:
+    """A file for each variable, so that an object spoils no other."""
+    start = HEADER
+    while start < len(file) and (tag := _tag(file, start)):
+        yield file[:HEADER] + file[start : start + TAG + tag[1]]
+        start += TAG + tag[1]
+    if start == HEADER:
+        yield file
 
 
 @lru_cache(maxsize=2)
@@ -76,24 +101,10 @@ def _load(part: bytes, name: str) -> Any:
     """Kept, since a project names one struct array once for each matrix in it."""
     from scipy.io import matlab
 
-    try:
-        listed = matlab.whosmat(io.BytesIO(part))
-    except TypeError:  # SciPy cannot even list an object.
-        raise Invalid(OBJECT) from None
-    for known, shape, kind in listed:
-        # A logical matrix is listed alike whether it is sparse or not.
-        if known == name and kind not in ("sparse", "logical"):
-            check_size(shape)
-    if matlab.matfile_version(io.BytesIO(part))[0] == 1:
-        _check_compressed(part)
-    return matlab.loadmat(io.BytesIO(part), variable_names=[name])[name]
-
-
-def _check_compressed(part: bytes) -> None:
-    """SciPy loads a struct or cell whole and cannot list its contents, so its bytes are counted."""
-    little = part[HEADER - 2 : HEADER] == b"IM"
-    if int.from_bytes(part[HEADER : HEADER + 4], "little" if little else "big") == COMPRESSED:
+    # SciPy loads a struct or cell whole and cannot list its contents, so its bytes are counted first.
+    if (tag := _tag(part, HEADER)) and tag[0] == COMPRESSED:
         stream, size, piece = zlib.decompressobj(), 0, 2**14
         for start in range(HEADER + TAG, len(part), piece):
             size += len(stream.decompress(part[start : start + piece]))
             check_unpacked(size)
+    return matlab.loadmat(io.BytesIO(part), variable_names=[name])[name]
