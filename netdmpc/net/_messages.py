@@ -187,6 +187,10 @@ class Record(Body):
     deadline_ms: float | None
     events: list[dict[str, Any]]
     checkpoint: Checkpoint
+    # The step's date and time, in seconds since 1970 UTC, where the run has any.
+    stamp: float | None = None
+    # The step recorded before, if the clock has skipped the ones between.
+    previous: int | None = None
 
 
 class Answer(Body):
