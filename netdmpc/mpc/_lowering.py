@@ -63,6 +63,7 @@ class Lowering:
         self._entries: list[tuple[str, int, slice, slice, Floats]] = []
         self._rhs: list[Floats] = []
         self._defined: list[int] = []
+        self._sized_like: dict[int, int] = {}
         self._mixes: list[tuple[slice, Floats, slice]] = []
         try:
             self.model = model = project.discrete(name, wiring.present)
@@ -110,6 +111,7 @@ class Lowering:
             watched=m,
             defined=np.array(self._defined),
             physical=self.rate or slice(0),
+            sized_like=self._sized_like,
         )
         del self._entries, self._weights
 
@@ -204,6 +206,7 @@ class Lowering:
         """The peak is an input of the first stage alone, and the rows less the peak have an upper bound."""
         pick = np.eye(rows.size)[_charged(rows)]
         one, chosen = np.eye(len(pick)), self._variables(len(pick))
+        self._sized_like |= enumerate((variables.start + _charged(rows)).tolist(), chosen.start)
         itself = slice(self._count, self._count + len(pick))
         carried = self._defined_as(
             len(pick), [(self.name, NOW, chosen, one), (self.name, BEFORE, itself, one)]

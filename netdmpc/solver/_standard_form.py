@@ -43,6 +43,8 @@ class Block:
     defined: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
     # Defined variables whose bounds are physical, so that an infeasible problem violates others first.
     physical: slice = field(default_factory=lambda: slice(0))
+    # Inputs with no bounds to say how large they are, each with an earlier variable in the same unit.
+    sized_like: Mapping[int, int] = field(default_factory=dict)
 
     @cached_property
     def unknown(self) -> NDArray[np.bool_]:

@@ -48,15 +48,19 @@ def _sizes(lines: Lines, vector: Floats, floor: float, restless: bool) -> Sizes:
 
 def _guide(blocks: Mapping[str, Block], w: Workspace) -> Guide:
     lines = w.primal.size // w.variables.pitch
-    role, row = np.zeros(w.primal.size, np.int32), np.full(lines, -1)
+    role, (row, like) = np.zeros(w.primal.size, np.int32), np.full((2, lines), -1)
     for name, block in blocks.items():
         own = w.variables.view(role, name)[:, 1:]
         own[block.unknown] = INPUT
         own[block.defined], own[block.physical] = DEFINED, PHYSICAL
-        row[w.variables.span[name].start + block.defined] = w.rows.span[name]
+        first = w.variables.span[name].start
+        row[first + block.defined] = w.rows.span[name]
+        for variable, other in block.sized_like.items():
+            like[first + variable] = first + other
     by_slot, by_row, by_line = w.variables.zeros(5), w.rows.zeros(), np.ones((2, lines))
     directions = (np.zeros(count * part.size) for count in (1, 2) for part in (w.primal, w.dual))
-    return Guide(w.variables.pitch, role, np.zeros_like(role), *by_slot, by_row, row, *by_line, *directions)  # type: ignore[call-arg]
+    vectors = (*by_slot, by_row, row, like, *by_line, *directions)
+    return Guide(w.variables.pitch, role, np.zeros_like(role), *vectors)
 
 
 class Newton:

@@ -31,7 +31,7 @@ def move(
     action, first = progress.action, state.iteration == 1
     for i in range(d.size):
         d.step[i] = 0.0
-    if (first and not progress.cold) or (progress.hurried and action == STEP):
+    if (first and (progress.priced or not progress.cold)) or (progress.hurried and action == STEP):
         _save(p, d, g, True)
     if action == GO_BACK:
         for i in range(p.size):

@@ -31,8 +31,10 @@ class Guide(NamedTuple):
     # The sizes of the terms that make up a variable's force, and by slot of the rows, a residual.
     force_size: Doubles
     row_size: Doubles
-    # By variable: the row that defines it, or −1; its typical size; and the weight that holds it.
+    # By variable: the row that defines it, or −1; the variable whose size it takes, or −1; its typical size;
+    # and the weight that holds it.
     row: Integers
+    like: Integers
     unit: Doubles
     hold: Doubles
     # The barrier's direction, and the iterate that it starts or goes on from.
@@ -66,8 +68,8 @@ ADDED = (
 )
 # The relative residuals of the rows and of stationarity, a force times its variable's unit, and one over the
 # longest step. Then what shards may remember differently: how far an abandoned last solve got, and whether
-# this try is cautious.
-LARGEST = ("primal", "dual", "work", "crowding", "cut_at", "shortened")
+# this try is cautious. Last, whether anything has a price.
+LARGEST = ("primal", "dual", "work", "crowding", "cut_at", "shortened", "priced")
 SUMS = np.dtype([(name, np.float64) for name in ADDED + LARGEST])
 Sums = Annotated[Any, SUMS]
 
@@ -111,6 +113,8 @@ FIELDS: dict[str, int | float] = {
     "scale": 1.0,
     "start_scale": 1.0,
     "cold": 0,
+    # Whether there are prices. A try then runs far off along any direction that has no curvature.
+    "priced": 0,
     # The cost's largest size since the yardsticks last forgot the earlier iterates, and whether they do now.
     "wildest": 0.0,
     "forget": 1,

@@ -93,6 +93,7 @@ def gauge(
             y = p.y[i]
             own, weight = max(own, abs(y), abs(terms.target[i])), max(weight, p.weight[i])
             slope = max(slope, abs(terms.price[i]))
+            sums.priced = max(sums.priced, terms.price[i] != 0)
             outside = max(terms.soft_lower[i] - y, y - terms.soft_upper[i])
             # A penalty that is never paid says little of the cost, unless its multiplier has stalled.
             if (
@@ -110,7 +111,7 @@ def gauge(
         unit, least_size = own, math.inf
         if g.role[last] == INPUT:
             # An input at zero has its bounds to go by, and passes that on to what it defines.
-            peak[line] = max(peak[line], bound)
+            peak[line] = max(peak[line], g.unit[g.like[line]] if g.like[line] >= 0 else bound)
             # Without those, it has the size at which it would cost as much as the rest, once that is known.
             costly = math.sqrt(progress.scale / weight) if weight and progress.wildest else 0.0
             if peak[line] < 1e-10 * costly:

@@ -60,12 +60,15 @@ def judge(sums: Sums, progress: Progress, state: State, control: Control) -> Non
     finite = math.isfinite(
         sums.cost + sums.gap + sums.inputs + sums.input_step + sums.linear + sums.quadratic
     )
+    progress.priced |= sums.priced > 0
+    # With prices, no try can serve as a yardstick. From cold, the start is gauged once more instead.
+    waiting = progress.priced and progress.cold and state.iteration == 1
     if finite and sums.cost > 1e-250 and (phase == PREDICT or state.iteration <= 1 + progress.cold):
         progress.scale = sums.cost / max(sums.costs, 1)
         if phase == TRY:
             # From cold, the start knows the state and the first try the inputs.
             progress.scale = max(progress.scale, progress.start_scale if state.iteration > 1 else 0.0)
-            progress.start_scale, progress.regauge = progress.scale, True
+            progress.start_scale, progress.regauge = progress.scale, waiting or not progress.priced
     if phase <= PREDICT:
         # Beside an iterate that was far larger, any residual would look small.
         progress.forget = not progress.wildest <= WILD * sums.cost or not finite
@@ -73,6 +76,8 @@ def judge(sums: Sums, progress: Progress, state: State, control: Control) -> Non
     progress.hurried = progress.tight or 4 < sums.cut_at >= state.iteration - 2
     if not finite:
         _try_harder(progress, state, True, NUMERICAL_ERROR)
+    elif waiting:
+        progress.entering = True
     elif phase == TRY:
         _judge_try(sums, progress, state, entering)
     elif phase == PREDICT:
@@ -89,7 +94,7 @@ def judge(sums: Sums, progress: Progress, state: State, control: Control) -> Non
     else:
         progress.cautious = progress.damped = False
     progress.shortened, progress.changed = sums.shortened > 0, sums.changes > 0 or entering
-    progress.forget |= progress.action == GO_BACK
+    progress.forget |= progress.action == GO_BACK or (progress.priced and phase == TRY and sums.changes > 0)
     progress.unmoved = progress.phase > PREDICT
     if state.verdict == UNDECIDED and progress.exchanges + _next_exchanges(progress) > progress.budget:
         state.verdict = SUBOPTIMAL
