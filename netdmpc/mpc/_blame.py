@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netdmpc.model._scenario import Scenario
-from netdmpc.mpc._lowering import Lowering, blocked_stages, stage_count
+from netdmpc.mpc._lowering import Lowering, stage_count
 from netdmpc.solver._shard import Shard
 
 # Input limits are physical, so they take the blame only if nothing else has a real share.
@@ -87,9 +87,11 @@ def _describe(part: Lowering, bound: _Bound, scenario: Scenario) -> tuple[bool, 
             "look for other causes first",
         )
     key, start = ("du", part.rate.start) if part.rate and variable >= part.rate.start else ("u", 0)
-    first = stages - scenario.project.horizon
-    if key == "du" and stage - first in blocked_stages(subsystem.move_blocks, scenario.project.horizon):
+    if key == "du" and stage + 1 in part.blocked:
         what = f"the input {subsystem.inputs[variable - start]!r} cannot stay as it is"
         return True, f"{part.name}: {what} at t = {stage}", "its bounds change within one of the move_blocks"
     what = f"the input {subsystem.inputs[variable - start]!r} cannot stay {side} {key}_{suffix} = {value:g}"
-    return True, f"{part.name}: {what} at t = {stage}", "check u_prev against the input and rate bounds"
+    advice = "check u_prev against the input and rate bounds"
+    if len(part.blocked):
+        advice += ", and whether the bounds change within one of the move_blocks"
+    return True, f"{part.name}: {what} at t = {stage}", advice

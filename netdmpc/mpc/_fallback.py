@@ -1,10 +1,13 @@
 """Choosing between an unfinished solve's plan and the last one."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import NDArray
 
 from netdmpc._arrays import Floats, Indices
 from netdmpc.model._bounds import admissible
+from netdmpc.mpc._lowering import Lowering
 from netdmpc.solver._rollout import Rollout
 from netdmpc.solver._shard import Shard
 
@@ -15,11 +18,22 @@ SAME_VIOLATION = 1e-2
 class Fallback:
     """`inputs` are the lines of the shard's inputs. Their stages before `first` are on their way already."""
 
-    def __init__(self, shard: Shard, inputs: Indices, first: int) -> None:
-        w = shard.workspace
-        self._rollout, self._inputs, self._first = Rollout(shard.blocks, w), inputs, first
-        self._y, self._target = (
-            v[: w.primal.size].reshape(-1, w.variables.pitch) for v in (w.primal.y, w.terms.target)
+    def __init__(self, shard: Shard, parts: Mapping[str, Lowering], inputs: Indices, first: int) -> None:
+        w, chosen, below = shard.workspace, list[int](), list[int]()
+        # Move blocks and a peak's bound are no limits of the plant, and a shifted plan keeps neither.
+        binding = np.ones(w.primal.size)
+        for name, part in parts.items():
+            own, lines = w.variables.view(binding, name), w.variables.span[name]
+            own[part.rate or slice(0), part.blocked] = 0.0
+            for peak in part.peaks:
+                own[peak.below] = 0.0
+                chosen += lines[peak.chosen]
+                below += lines[peak.below]
+        self._chosen, self._below = chosen, below
+        self._rollout, self._inputs, self._first = Rollout(shard.blocks, w, binding), inputs, first
+        self._y, self._target, self._upper = (
+            v[: w.primal.size].reshape(-1, w.variables.pitch)
+            for v in (w.primal.y, w.terms.target, w.terms.upper)
         )
         self._known = ~w.free[: w.primal.size].reshape(self._y.shape)
         self._sizes = [len(block.weights) for block in shard.blocks.values()]
@@ -46,4 +60,9 @@ class Fallback:
         for t in range(self._first, inputs.shape[1]):
             wanted = np.where(np.isnan(inputs[:, t]), previous, inputs[:, t])
             plan[self._inputs, t + 1] = previous = admissible(wanted, previous, limits)
+        if self._chosen:
+            # Each plan pays for its own peak.
+            plan[self._chosen, 1:] = 0.0
+            excess = self._rollout(plan)[0][self._below, 1:] - self._upper[self._below, 1:]
+            plan[self._chosen, 1] = excess.max(axis=1, initial=0.0)
         return self._rollout(plan)

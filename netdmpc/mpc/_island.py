@@ -16,6 +16,7 @@ from netdmpc.model._bounds import admissible
 from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._blame import explain, suspects
 from netdmpc.mpc._fallback import Fallback
+from netdmpc.mpc._filling import fill, past_effect, sources_of_terms, varies
 from netdmpc.mpc._lowering import Forecast, Lowering
 from netdmpc.mpc._memory import Memory, positions
 from netdmpc.mpc._wiring import Wiring
@@ -167,22 +168,22 @@ class Island:
             stale = set(self.names)
         for name, part in self._delayed.items():
             rhs = self.shard.workspace.rows.view(self.shard.workspace.dual.rhs, name)[part.model_rows, 1:]
-            rhs[:] = part.rhs[part.model_rows, None] + part.past_effect(memory.past)
+            rhs[:] = part.rhs[part.model_rows, None] + past_effect(part, memory.past)
             rhs[part.dynamics] += memory.offset[memory.x_span[name], None]
         if self._revision != scenario.revision:
             self._revision = scenario.revision
             filled = self._filled
             stale = stale | {
-                n for n, part in self._parts.items() if filled.get(n) != part.sources_of_terms(scenario)
+                n for n, part in self._parts.items() if filled.get(n) != sources_of_terms(part, scenario)
             }
         for name in stale:
             part, span = self._parts[name], memory.u_span[name]
-            part.fill(self._terms[name], scenario, forecasts, memory.u_shift[span])
+            fill(part, self._terms[name], scenario, forecasts, memory.u_shift[span])
             memory.limits[:, span] = scenario.input_limits(name)
         if not self._filled:
             self.shard.terms_changed()
-        self._filled |= {name: self._parts[name].sources_of_terms(scenario) for name in stale}
-        self._varying = {name for name in stale if self._parts[name].varies(scenario)}
+        self._filled |= {name: sources_of_terms(self._parts[name], scenario) for name in stale}
+        self._varying = {name for name in stale if varies(self._parts[name], scenario)}
         self._target[self._x_lines, 0] = memory.x[self._x]
         self._target[self._u_lines, : 1 + self._control.delay_compensation] = memory.u_prev[self._u, None]
 
@@ -270,4 +271,4 @@ class Island:
 
     @cached_property
     def _fallback(self) -> Fallback:
-        return Fallback(self.shard, self._u_lines, int(self._control.delay_compensation))
+        return Fallback(self.shard, self._parts, self._u_lines, int(self._control.delay_compensation))

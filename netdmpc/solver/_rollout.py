@@ -24,6 +24,8 @@ class _Blocks(NamedTuple):
     variables: Integers
     rows: Integers
     defined: Integers
+    # By slot: one where breaking a hard bound counts, and else zero.
+    binding: Doubles
 
 
 @kernel
@@ -58,21 +60,21 @@ def _assess(
                 cost += p.weight[i] * (y - terms.target[i]) ** 2 / 2 + price * y
                 cost += outside * (terms.soft_linear[i] + terms.soft_quadratic[i] * outside / 2)
                 bound = min(max(y, terms.lower[i]), terms.upper[i])
-                violation += abs(y - bound) / (abs(y) + abs(bound)) if y != bound else 0.0
+                violation += b.binding[i] * abs(y - bound) / (abs(y) + abs(bound)) if y != bound else 0.0
         scores[2 * block], scores[2 * block + 1] = violation, cost
 
 
 class Rollout:
     """For blocks whose rows define their variables with a coefficient of one."""
 
-    def __init__(self, blocks: Mapping[str, Block], w: Workspace) -> None:
+    def __init__(self, blocks: Mapping[str, Block], w: Workspace, binding: Floats) -> None:
         starts = (
             np.cumsum([0, *(len(lines.span[name]) for name in blocks)]) for lines in (w.variables, w.rows)
         )
         defined = np.concatenate(
             [w.variables.span[name].start + block.defined for name, block in blocks.items()]
         )
-        layout = _Blocks(len(blocks), w.variables.pitch, next(starts), next(starts), defined)
+        layout = _Blocks(len(blocks), w.variables.pitch, next(starts), next(starts), defined, binding)
         self._plan, self._scores = (
             np.zeros((w.primal.size // layout.pitch, layout.pitch)),
             np.zeros((len(blocks), 2)),
