@@ -28,6 +28,8 @@ bench: .venv/.has-bench
 campaign: .venv/.has-bench
 	$(BIN)/python -m benchmarks.campaign --jobs 2
 	$(BIN)/python -m benchmarks.campaign --jobs 2 --metric overlap --max-iterations 2000
+	$(BIN)/python -m benchmarks.economic
+	$(BIN)/python -m benchmarks.economic --metric overlap
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
