@@ -64,18 +64,15 @@ def _faults(plain, units, result, states, sent, exact):
     own = Problem(units.project, states and units.of("x", states), sent=[units.of("u", u) for u in sent])
     stated, size, _ = own.play(result.inputs)
     errors["result.cost"] = abs(result.cost - stated) / (units.money + size)
-    # The bounding metrics promise the inputs alone, and those beside their absolute values.
-    faults = [f"{key} {error:.1e}" for key, error in errors.items() if exact and not error <= 1e-6]
+    # The bounding metrics promise the inputs alone, beside their absolute values. The rest follows loosely.
+    zero = units.plain("u", {name: 0 * u for name, u in best.items()})
+    allowed = 1e-6 if exact else 10 * PROMISE * (1 + max(np.abs(u - zero[j]).max() for j, u in best.items()))
+    faults = [f"{key} {error:.1e}" for key, error in errors.items() if not error <= allowed]
     unique = all(np.all(part.get("R", 1)) for part in plain["subsystems"].values())
     if unique and status == "optimal":
         error = relative_error(result.inputs, units.of("u", best))
         if not error <= PROMISE and relative_error(inputs, best) > PROMISE:
             faults.append(f"inputs {error:.1e}")
-    elif not exact:
-        reach = PROMISE * (
-            1 + max(np.abs(u).max() for u in units.plain("u", {j: 0 * u for j, u in best.items()}).values())
-        )
-        faults += [f"{key} {error:.1e}" for key, error in errors.items() if not error <= 10 * reach]
     return WRONG if faults else RIGHT, ", ".join(faults)
 
 

@@ -33,6 +33,10 @@ def test_a_try_that_runs_far_off_is_no_yardstick(seed):
     assert judged_steps(seed)[0].outcome == RIGHT
 
 
+def test_an_optimum_that_costs_nothing():
+    assert judged_steps(1684)[0].outcome == RIGHT
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_closed_loops(kind):
     records = judged_steps(*seeds_of(kind, 1, 1), steps=4)

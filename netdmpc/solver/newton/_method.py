@@ -111,7 +111,7 @@ class Newton:
             copy(np.zeros_like(self._own), self._own),
             take_sizes(self._z_sizes, progress),
             self._force_sizes,
-            count_prices(w.terms, w.primal, self._guide),
+            count_prices(w.terms, w.primal, self._guide, progress),
             follow_bounds(w.terms, w.primal, self._guide, progress, w.state, self._own.view(SUMS)),
         ]
 

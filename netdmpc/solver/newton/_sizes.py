@@ -26,6 +26,9 @@ PHYSICAL_FACTOR = 1e3
 SLACK = 30.0
 # A larger bound stands for none, and says nothing of a signal's size.
 LARGEST_BOUND = 1e8
+# The least size of a force, beside the cost over its variable's unit. What stationarity allows of that is
+# the rounding of the cost.
+IDLE_FORCE = 1e-6
 TINY = 1e-280
 
 
@@ -57,9 +60,11 @@ def take_sizes(s: Sizes, progress: Progress) -> None:
 
 
 @kernel
-def count_prices(terms: Terms, p: Primal, g: Guide) -> None:
+def count_prices(terms: Terms, p: Primal, g: Guide, progress: Progress) -> None:
+    """Where no price has to be paid all multipliers vanish, and a solve stalls on what is left of them."""
+    idle = IDLE_FORCE * progress.scale if progress.priced and progress.effort else 0.0
     for i in range(p.size):
-        g.force_size[i] += abs(terms.price[i])
+        g.force_size[i] += abs(terms.price[i]) + (idle / g.unit[i // g.pitch] if idle else 0.0)
 
 
 @inlined
