@@ -67,9 +67,9 @@ ADDED = (
     "quadratic",
 )
 # The relative residuals of the rows and of stationarity, a force times its variable's unit, and one over the
-# longest step. Then what shards may remember differently: how far an abandoned last solve got, and whether
-# this try is cautious. Last, whether anything has a price.
-LARGEST = ("primal", "dual", "work", "crowding", "cut_at", "shortened", "priced")
+# longest step. Then what shards may remember differently: how far an abandoned last solve got, whether
+# this try is cautious, and whether they had a warm start. Last, whether anything has a price.
+LARGEST = ("primal", "dual", "work", "crowding", "cut_at", "shortened", "cold", "priced")
 SUMS = np.dtype([(name, np.float64) for name in ADDED + LARGEST])
 Sums = Annotated[Any, SUMS]
 
