@@ -26,6 +26,9 @@ PHYSICAL_FACTOR = 1e3
 SLACK = 30.0
 # A larger bound stands for none, and says nothing of a signal's size.
 LARGEST_BOUND = 1e8
+# The least size of a force, beside the cost over its variable's unit. What stationarity allows of that is
+# the rounding of the cost.
+IDLE_FORCE = 1e-6
 TINY = 1e-280
 
 
@@ -57,9 +60,11 @@ def take_sizes(s: Sizes, progress: Progress) -> None:
 
 
 @kernel
-def count_prices(terms: Terms, p: Primal, g: Guide) -> None:
+def count_prices(terms: Terms, p: Primal, g: Guide, progress: Progress) -> None:
+    """Where no price has to be paid all multipliers vanish, and a solve stalls on what is left of them."""
+    idle = IDLE_FORCE * progress.scale if progress.priced and progress.effort else 0.0
     for i in range(p.size):
-        g.force_size[i] += abs(terms.price[i])
+        g.force_size[i] += abs(terms.price[i]) + (idle / g.unit[i // g.pitch] if idle else 0.0)
 
 
 @inlined
@@ -93,6 +98,7 @@ def gauge(
             y = p.y[i]
             own, weight = max(own, abs(y), abs(terms.target[i])), max(weight, p.weight[i])
             slope = max(slope, abs(terms.price[i]))
+            sums.priced = max(sums.priced, terms.price[i] != 0)
             outside = max(terms.soft_lower[i] - y, y - terms.soft_upper[i])
             # A penalty that is never paid says little of the cost, unless its multiplier has stalled.
             if (
@@ -110,7 +116,7 @@ def gauge(
         unit, least_size = own, math.inf
         if g.role[last] == INPUT:
             # An input at zero has its bounds to go by, and passes that on to what it defines.
-            peak[line] = max(peak[line], bound)
+            peak[line] = max(peak[line], g.unit[g.like[line]] if g.like[line] >= 0 else bound)
             # Without those, it has the size at which it would cost as much as the rest, once that is known.
             costly = math.sqrt(progress.scale / weight) if weight and progress.wildest else 0.0
             if peak[line] < 1e-10 * costly:
