@@ -6,7 +6,7 @@ import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc._problems import Key, Problems
-from netdmpc.model._series import Series
+from netdmpc.model._series import Series, telling_steps
 from netdmpc.model._subsystem import BOUND_PAIRS, Coupling, Subsystem
 
 
@@ -20,12 +20,16 @@ def check_bounds(
         pairs = [pair for pair in BOUND_PAIRS if table.names_of(pair[0])]
         pairs += [] if table.x_soft else [("xf_min", "x_max"), ("x_min", "xf_max")]
     for low, high in pairs:
-        length = max(1, *(signals[side].start + len(signals[side].rows) - step for side in (low, high)))
-        wrong = signals[low].window(step, length) > signals[high].window(step, length)
+        pair = signals[low], signals[high]
+        if len(pair[0].rows) == len(pair[1].rows) == 1:
+            steps, wrong = np.array([step]), pair[0].rows > pair[1].rows
+        else:
+            steps = telling_steps(pair, step)
+            wrong = pair[0].take(steps) > pair[1].take(steps)
         if wrong.any():
-            ahead, index = np.argwhere(wrong)[0]
-            values = (signals[side].at(step + ahead)[index] for side in (low, high))
-            when = f" at step {step + ahead}" if step + ahead else ""
+            first, index = np.argwhere(wrong)[0]
+            values = (series.at(steps[first])[index] for series in pair)
+            when = f" at step {steps[first]}" if steps[first] else ""
             name = table.names_of(low)[index]
             where = f"in {name}" if isinstance(table, Coupling) else f"for {name!r}"
             problems.add((*key, low), "is above {} {}{}: {:g} > {:g}".format(high, where, when, *values))

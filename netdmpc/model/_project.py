@@ -10,9 +10,16 @@ from typing import Any
 from netdmpc._errors import InputError, no_such
 from netdmpc._problems import Key, Problems
 from netdmpc._settings import ControlSettings, HostTable, NetworkSettings, PlantSettings, SolverSettings
+from netdmpc.model._calendar import Calendar
 from netdmpc.model._discretise import Discrete, Scheme, discretise, terminal_weight
+from netdmpc.model._series import Series
 from netdmpc.model._stability import Destabilised, destabilised
 from netdmpc.model._subsystem import Coupling, Event, Subsystem
+
+
+def placed(values: Mapping[str, Any], calendar: Calendar) -> dict[str, Any]:
+    """With each series among them on this calendar."""
+    return {key: v.on(calendar) if isinstance(v, Series) else v for key, v in values.items()}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +40,38 @@ class Project:
     # For messages, and for finding a user's plant code.
     source: str
     folder: Path | None
+    # The Unix time of step 0, if the project has any dates.
+    start: float | None = None
+    timezone: str = "UTC"
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar(self.sample_time, self.timezone, self.start)
+
+    def anchored(self, origin: float) -> "Project":
+        """With step 0 at this Unix time. Undated rows and events keep their steps."""
+        if origin == self.start:
+            return self
+        calendar = self.calendar._replace(origin=float(origin))
+
+        def moved(table: Any) -> Any:
+            timed = any(series.timed for series in table.signals.values())
+            return dataclasses.replace(table, signals=placed(table.signals, calendar)) if timed else table
+
+        project = dataclasses.replace(
+            self,
+            start=calendar.origin,
+            subsystems={name: moved(part) for name, part in self.subsystems.items()},
+            couplings=[moved(rows) for rows in self.couplings],
+            events=[dataclasses.replace(e, values=placed(e.values, calendar)) for e in self.events],
+        )
+        if "holding" in vars(self):  # It is costly, and knows no dates.
+            vars(project)["holding"] = self.holding
+        return project
+
+    @cached_property
+    def coupled(self) -> dict[str, Coupling]:
+        return {rows.address: rows for rows in self.couplings}
 
     def subsystem(self, name: str) -> Subsystem:
         if name not in self.subsystems:
@@ -44,7 +83,7 @@ class Project:
         """A subsystem by its name, or coupled rows by `constraints.NAME` or `costs.NAME`."""
         if address in self.subsystems or not str(address).startswith(("constraints.", "costs.")):
             return self.subsystem(address)
-        tables = {rows.address: rows for rows in self.couplings}
+        tables = self.coupled
         if address not in tables:
             raise InputError(f"{self.source}: {no_such('table', address, tables)}".removeprefix(": "))
         return tables[address]

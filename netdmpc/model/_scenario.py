@@ -8,7 +8,7 @@ from netdmpc._arrays import Floats
 from netdmpc._errors import InputError
 from netdmpc._problems import Key, Problems
 from netdmpc.model._bounds import check_bounds
-from netdmpc.model._project import Project
+from netdmpc.model._project import Project, placed
 from netdmpc.model._series import Series
 from netdmpc.model._subsystem import Change, Coupling, Event
 from netdmpc.model._tuning import Tuning, retuned
@@ -16,7 +16,7 @@ from netdmpc.model._tuning import Tuning, retuned
 
 def started(values: Change, step: int) -> Change:
     """With each series beginning at `step`."""
-    return {key: Series(v.rows, step) if isinstance(v, Series) else v for key, v in values.items()}
+    return {key: v.given_at(step) if isinstance(v, Series) else v for key, v in values.items()}
 
 
 class Scenario:
@@ -46,7 +46,9 @@ class Scenario:
         return self.overrides.get(name, {}).get(key) or self.project.subsystems[name].signals[key]
 
     def row_signal(self, rows: Coupling, key: str) -> Series:
-        return self.overrides.get(rows.address, {}).get(key) or rows.signals[key]
+        # `rows` may be from before the last `anchor`.
+        address = rows.address
+        return self.overrides.get(address, {}).get(key) or self.project.coupled[address].signals[key]
 
     def signals(self, address: str) -> dict[str, Series]:
         return {**self.project.table(address).signals, **self.overrides.get(address, {})}
@@ -95,8 +97,24 @@ class Scenario:
     def extend(self, project: Project) -> None:
         """Take on a project with further subsystems, which start absent."""
         self.absent |= project.subsystems.keys() - self.project.subsystems.keys()
+        origin = project.start if self.base.start is None else self.base.start
         self.base = project
         self.retune(self.tunings)
+        if origin is not None:
+            self._move(origin)
+
+    def anchor(self, origin: float) -> None:
+        """Put step 0 at this Unix time."""
+        if origin != self.base.start:
+            self._move(origin)
+
+    def _move(self, origin: float) -> None:
+        self.base = self.base.anchored(origin)
+        self.retune(self.tunings)
+        for address in (*self.base.subsystems, *self.base.coupled):
+            if any(series.timed for series in self.signals(address).values()):
+                # Also with no override, since a new table is how readers learn of a change.
+                self.override(address, placed(self.overrides.get(address, {}), self.base.calendar))
 
     def override(self, address: str, signals: Mapping[str, Series]) -> None:
         self.overrides[address] = signals

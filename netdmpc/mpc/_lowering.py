@@ -213,9 +213,9 @@ class Lowering:
 
     def varies(self, scenario: Scenario) -> bool:
         """Whether `fill` may give something else at the next step, with nothing set in between."""
-        signals = [*{**self._part.signals, **scenario.overrides.get(self.name, {})}.values()]
+        signals = [*scenario.signals(self.name).values()]
         signals += [scenario.row_signal(rows, key) for _, rows in self.couplings for key in rows.signals]
-        return bool(self._outside) or any(s.start + len(s.rows) - 1 > scenario.step for s in signals)
+        return bool(self._outside) or any(s.varies(scenario.step) for s in signals)
 
     def sources_of_terms(self, scenario: Scenario) -> list[object]:
         """What `fill` reads beside the project. A `set` replaces one of these."""
