@@ -15,9 +15,9 @@ from netdmpc.solver._vectors import Terms
 
 def varies(lowering: Lowering, scenario: Scenario) -> bool:
     """Whether `fill` may give something else at the next step, with nothing set in between."""
-    signals = [*{**lowering.part.signals, **scenario.overrides.get(lowering.name, {})}.values()]
+    signals = [*scenario.signals(lowering.name).values()]
     signals += [scenario.row_signal(rows, key) for _, rows in lowering.couplings for key in rows.signals]
-    return bool(lowering.outside) or any(s.start + len(s.rows) - 1 > scenario.step for s in signals)
+    return bool(lowering.outside) or any(s.varies(scenario.step) for s in signals)
 
 
 def sources_of_terms(lowering: Lowering, scenario: Scenario) -> list[object]:
