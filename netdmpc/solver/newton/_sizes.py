@@ -54,7 +54,9 @@ def take_sizes(s: Sizes, progress: Progress) -> None:
         for i in slots:
             largest = max(largest, abs(s.vector[i]))
         s.peak[line] = largest if forget else max(s.peak[line], largest)
-        floor = 1e-12 * largest + s.floor * s.peak[line]
+        floor = s.floor * s.peak[line]
+        # A line that is more than what rounding left of its peak is its own yardstick.
+        floor = 1e-12 * largest + (min(floor, largest) if largest > 1e-13 * s.peak[line] else floor)
         for i in slots:
             s.size[i] = abs(s.vector[i]) + floor
 
@@ -113,6 +115,9 @@ def gauge(
             _reach(terms.soft_lower[last]),
             _reach(terms.soft_upper[last]),
         )
+        if bound and terms.upper[last] - terms.lower[last] < LARGEST_BOUND:
+            # Beside how far an earlier try overshot a box, a broken row would pass for rounding.
+            peak[line] = min(peak[line], max(own, bound))
         unit, least_size = own, math.inf
         if g.role[last] == INPUT:
             # An input at zero has its bounds to go by, and passes that on to what it defines.
