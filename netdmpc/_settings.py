@@ -50,11 +50,16 @@ class PlantSettings(Table):
     process_noise: Numbers = 0
     measurement_noise: Numbers = 0
     delay: bool = False
+    shadow: bool = Field(False, description="Compute and record the inputs, but write none.")
     source: str | None = optional('"file.py:name" or "package.module:name", for ode and python.')
     options: dict[str, Any] = {}
     endpoint: str | None = optional("opc.tcp://host:port, for opcua.")
     signals: dict[Name, OpcUaSignals] = {}
     security: str = Field("", description="Policy,Mode,certificate,private key, for opcua.")
+
+    @property
+    def simulated(self) -> bool:
+        return self.type in ("linear", "quadruple_tank", "ode")
 
 
 class NetworkSettings(Table):

@@ -19,6 +19,13 @@ class Status(StrEnum):
     # The gateway heard nothing and played out the last plan, or had none left.
     LAST_PLAN = "last_plan"
     SAFE_INPUT = "safe_input"
+    # The input is held: until a first measurement, by the operator, or on its way to `u_safe` before a stop.
+    UNMEASURED = "unmeasured"
+    MANUAL = "manual"
+    STOPPING = "stopping"
+    # The plant did not get the input: it refused it, or it is not meant to.
+    WRITE_FAILED = "write_failed"
+    SHADOW = "shadow"
 
 
 _WORST_FIRST = (

@@ -3,7 +3,7 @@
 from plant_sim._linear import LinearPart, LinearPlant
 from plant_sim._ode import OdePlant
 from plant_sim._opcua import OpcUaPlant
-from plant_sim._plant import DeadTime, Noise, Plant
+from plant_sim._plant import DeadTime, Noise, Plant, WriteError
 from plant_sim._tank import QuadrupleTank
 
 __all__ = [
@@ -15,4 +15,5 @@ __all__ = [
     "OpcUaPlant",
     "Plant",
     "QuadrupleTank",
+    "WriteError",
 ]

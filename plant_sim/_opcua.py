@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from plant_sim._plant import Floats, Signals
+from plant_sim._plant import Floats, Signals, WriteError
 
 T = TypeVar("T")
 RETRY_SECONDS = 0.2
@@ -45,6 +45,7 @@ class OpcUaPlant:
             for table in (states, inputs)
         )
         self._types: dict[Any, Any] = {}
+        self._read_back: dict[str, Floats] = {}
         self._client: Any = None
         self._trouble = "not connected yet"
         self._tried = threading.Event()
@@ -57,16 +58,31 @@ class OpcUaPlant:
         self._tried.wait(10.0)
 
     def measure(self) -> dict[str, Floats]:
+        self._read_back = {}
         values = iter(self._call(self._read()))
-        return {name: np.array([_number(next(values)) for _ in ids]) for name, ids in self._states.items()}
+        measured, self._read_back = (
+            {name: np.array([_number(next(values)) for _ in ids]) for name, ids in table.items()}
+            for table in (self._states, self._inputs)
+        )
+        return measured
+
+    def applied(self) -> dict[str, Floats]:
+        """As they were at the last `measure`."""
+        return self._read_back
 
     def apply(self, inputs: Signals, disturbances: Signals) -> None:
-        pairs = [
-            pair for name, u in inputs.items() for pair in zip(self._inputs[name], u.tolist(), strict=True)
+        writes = [
+            (name, *pair)
+            for name, u in inputs.items()
+            for pair in zip(self._inputs[name], u.tolist(), strict=True)
         ]
-        for (node, _), status in zip(pairs, self._call(self._write(pairs)) if pairs else (), strict=True):
-            if not status.is_good():
-                raise OSError(f"{self._endpoint} refused to write {node.to_string()}: {status.name}")
+        statuses = self._call(self._write([write[1:] for write in writes])) if writes else ()
+        if refused := [
+            (*write, status) for write, status in zip(writes, statuses, strict=True) if not status.is_good()
+        ]:
+            _, node, _, status = refused[0]
+            message = f"{self._endpoint} refused to write {node.to_string()}: {status.name}"
+            raise WriteError(message, (write[0] for write in refused))
 
     def close(self) -> None:
         self._closing = True
@@ -96,7 +112,12 @@ class OpcUaPlant:
 
     async def _read(self) -> Any:
         return await self._client.read_attributes(
-            [self._client.get_node(node) for ids in self._states.values() for node in ids]
+            [
+                self._client.get_node(node)
+                for table in (self._states, self._inputs)
+                for ids in table.values()
+                for node in ids
+            ]
         )
 
     async def _write(self, pairs: list[tuple[Any, float]]) -> Any:

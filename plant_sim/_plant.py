@@ -2,7 +2,7 @@
 
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Protocol
@@ -14,8 +14,20 @@ Floats = NDArray[np.float64]
 Signals = Mapping[str, Floats]
 
 
+class WriteError(OSError):
+    """Raised by `apply` when only these subsystems' inputs were refused."""
+
+    def __init__(self, message: str, subsystems: Iterable[str]) -> None:
+        super().__init__(message)
+        self.subsystems = frozenset(subsystems)
+
+
 class Plant(Protocol):
-    """Called once each per step, in this order. `close`, `snapshot` and `restore` are optional."""
+    """Called once each per step, in this order. `close`, `snapshot` and `restore` are optional.
+
+    So is `applied()`, called after `measure`: each subsystem's inputs as they really are. A plant that has
+    it is not given the inputs that are only to stay as they are.
+    """
 
     def measure(self) -> Mapping[str, ArrayLike | None]:
         """Each subsystem's measured signals. What is left out, None, masked or NaN is missing."""

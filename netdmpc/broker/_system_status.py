@@ -3,9 +3,24 @@
 from typing import Any
 
 from netdmpc.broker._membership import Membership
-from netdmpc.net._messages import GATEWAY, Record
+from netdmpc.model._subsystem import Subsystem
+from netdmpc.net._messages import GATEWAY, Record, Row
 from netdmpc.project._writer import plain
 from netdmpc.runs._recorder import Recorder
+
+
+def _signals(part: Subsystem, row: Row) -> dict[str, dict[str, float]]:
+    """Each by the name of its signal."""
+    found = {
+        "measured": (part.measured, row.x),
+        "target": (part.measured, row.target),
+        "input": (part.inputs, row.u),
+    }
+    return {
+        key: dict(zip(names, values.ravel().tolist(), strict=False))
+        for key, (names, values) in found.items()
+        if values is not None
+    }
 
 
 def system_status(
@@ -23,6 +38,7 @@ def system_status(
             key: getattr(row, key, None)
             for key in ("status", "iterations", "exchanges", "residual", "latency_ms")
         }
+        subsystems[name] |= _signals(part, row) if row else {}
     status: dict[str, Any] = {
         "state": "running" if GATEWAY in members.seats and last else "waiting",
         "epoch": recorder.epoch,

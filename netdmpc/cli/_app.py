@@ -42,10 +42,14 @@ for _command in (
     _processes.plant,
     _operating.status,
     _operating.set_,
+    _operating.manual,
+    _operating.auto,
     _operating.plug,
     _operating.unplug,
     _operating.stop,
     _deployment.keys,
     _deployment.deploy,
 ):
-    app.command(_command.__name__.rstrip("_"))(_command)
+    # A value for `manual` may be negative.
+    _settings = {"ignore_unknown_options": _command is _operating.manual}
+    app.command(_command.__name__.rstrip("_"), context_settings=_settings)(_command)

@@ -16,11 +16,21 @@ from netdmpc.cli._printing import table
 if TYPE_CHECKING:
     from netdmpc.operator._operator import Operator
 
+MOST_SIGNALS = 4
 Subsystem = Annotated[str, Argument(metavar="SUBSYSTEM")]
 
 
 def _operator(broker: str | None, keys: Path | None) -> "Operator":
     return netdmpc.Operator(broker or DEFAULT_BROKER, keys)
+
+
+def _signals(values: dict[str, float | None] | None, targets: dict[str, float] | None = None) -> str | None:
+    cells = [
+        f"{name} {'missing' if value is None else f'{value:.4g}'}"
+        + (f" ({targets[name]:.4g})" if targets and name in targets else "")
+        for name, value in (values or {}).items()
+    ]
+    return ", ".join(cells[:MOST_SIGNALS] + ["…"] * (len(cells) > MOST_SIGNALS)) or None
 
 
 def _view(state: dict[str, Any]) -> str:
@@ -34,6 +44,8 @@ def _view(state: dict[str, Any]) -> str:
                 shown,
                 row["iterations"],
                 row["latency_ms"] and f"{row['latency_ms']:.1f}",
+                _signals(row.get("measured"), row.get("target")),
+                _signals(row.get("input")),
             )
         )
     # With more than fit, those in trouble must be among the ones shown.
@@ -41,7 +53,9 @@ def _view(state: dict[str, Any]) -> str:
     gateway = "up" if "gateway" in state["processes"] else "missing"
     lines = [
         f"{state['state']}: step {state['step']}, epoch {state['epoch']}, gateway {gateway}\n",
-        table(("subsystem", "node", "status", "iterations", "latency ms"), rows),
+        table(
+            ("subsystem", "node", "status", "iterations", "latency ms", "measured (target)", "input"), rows
+        ),
         *(printable(f"cut: {one} and {other}") for one, other in state["cuts"]),
         *[f"the run folder cannot be written: {state['disk_error']}"] * bool(state["disk_error"]),
     ]
@@ -132,7 +146,31 @@ def unplug(subsystem: Subsystem, broker: BrokerAt = None, keys: Keys = None) -> 
         print(f"Takes effect at step {operator.unplug(subsystem)}.")
 
 
-def stop(broker: BrokerAt = None, keys: Keys = None) -> None:
+def manual(
+    subsystem: Subsystem,
+    values: Annotated[
+        list[float] | None, Argument(metavar="[VALUE]...", help="Default: where they are.")
+    ] = None,
+    broker: BrokerAt = None,
+    keys: Keys = None,
+) -> None:
+    """Take a subsystem's inputs from the controller, and hold them."""
+    with _operator(broker, keys) as operator:
+        print(f"Takes effect at step {operator.set(subsystem, manual=values or True)}.")
+
+
+def auto(subsystem: Subsystem, broker: BrokerAt = None, keys: Keys = None) -> None:
+    """Give a subsystem's inputs back to the controller."""
+    with _operator(broker, keys) as operator:
+        print(f"Takes effect at step {operator.set(subsystem, manual=None)}.")
+
+
+def stop(
+    broker: BrokerAt = None,
+    keys: Keys = None,
+    safe: Annotated[bool, Option("--safe", help="First ramp all inputs to u_safe.")] = False,
+) -> None:
     """End the run and all its processes."""
     with _operator(broker, keys) as operator:
-        print(f"Stops before step {operator.stop()}.")
+        step = operator.stop(safe)
+    print(f"Ramps to u_safe from step {step}, and then stops." if safe else f"Stops before step {step}.")

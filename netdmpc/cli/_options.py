@@ -9,6 +9,7 @@ from netdmpc._errors import InputError
 
 File = Annotated[Path, Argument(metavar="FILE", help="The project, in TOML or JSON.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is there.")]
+Shadow = Annotated[bool, Option("--shadow", help="Compute and record the inputs, but write none.")]
 Realtime = Annotated[bool, Option("--realtime", help="Keep to the sample time; never wait for a node.")]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Keys = Annotated[

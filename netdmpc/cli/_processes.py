@@ -19,6 +19,7 @@ from netdmpc.cli._options import (
     Overwrite,
     Quiet,
     Realtime,
+    Shadow,
 )
 
 if TYPE_CHECKING:
@@ -164,6 +165,7 @@ def plant(
         int | None, Option(min=1, metavar="K", help="End the run after this many. Default: never.")
     ] = None,
     realtime: Realtime = False,
+    shadow: Shadow = False,
     bind: Bind = None,
     advertise: Advertise = None,
     keys: Keys = None,
@@ -177,6 +179,7 @@ def plant(
     from netdmpc.net._messages import GATEWAY
     from netdmpc.process._lifecycle import log_as, stopping
 
+    project = project.with_settings("plant", shadow=True) if shadow else project
     log_as(GATEWAY, log_format == "json", quiet)
     with stopping() as stop:
         Gateway(

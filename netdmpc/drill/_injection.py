@@ -27,11 +27,13 @@ from netdmpc.net._dealer import Dealer
 from netdmpc.net._mesh import Mesh
 from netdmpc.net._messages import node_name
 from netdmpc.project import _loading
+from plant_sim import WriteError
 
 STEP = struct.Struct("<q")
 # What a child tells the director before it waits for a byte: a step's number, or this.
 AT_THE_GATE = -1
 STALE_MESSAGES = 400
+SENSOR_FAULTS = ("nan_measurement", "missing_measurement", "wrong_measurement", "stuck_measurement")
 
 
 def _wrap(owner: Any, name: str) -> Callable[[Callable[..., Any]], None]:
@@ -150,17 +152,31 @@ class Injector:
             step(gateway)
 
         @_wrap(_plant_side, "build_plant")
-        def _(build: Any, project: Any) -> Any:
-            plant = build(project)
+        def _(build: Any, scenario: Any) -> Any:
+            plant = build(scenario)
+
+            last: dict[str | None, Any] = {}
+            in_force = {name: part.u_prev for name, part in scenario.base.subsystems.items()}
 
             @_wrap(plant, "measure")
             def _(measure: Any) -> Any:
                 measured = dict(measure())
-                for fault in self._active("nan_measurement", "missing_measurement"):
+                for fault in self._active(*SENSOR_FAULTS):
                     x = measured.pop(fault.subsystem, None)
-                    if fault.kind == "nan_measurement" and x is not None:
-                        measured[fault.subsystem] = np.concatenate([[np.nan], np.ravel(x)[1:]])
+                    if fault.kind != "missing_measurement" and x is not None:
+                        first = {"nan_measurement": np.nan, "wrong_measurement": fault.value}
+                        stuck = np.ravel(last.get(fault.subsystem, x))[0]
+                        measured[fault.subsystem] = np.append(first.get(fault.kind, stuck), np.ravel(x)[1:])
+                last.update(measured)
                 return measured
+
+            @_wrap(plant, "apply")
+            def _(apply: Any, inputs: Any, disturbances: Any) -> None:
+                refused = {fault.subsystem or "" for fault in self._active("refused_write")}
+                in_force.update({name: u for name, u in inputs.items() if name not in refused})
+                apply({name: in_force[name] for name in inputs}, disturbances)
+                if refused:
+                    raise WriteError("the drill refuses the write", refused)
 
             return plant
 

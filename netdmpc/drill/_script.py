@@ -33,6 +33,9 @@ KEYS = {
     "isolate": ({"subsystems"}, {"until"}),
     "nan_measurement": ({"subsystem"}, {"until"}),
     "missing_measurement": ({"subsystem"}, {"until"}),
+    "wrong_measurement": ({"subsystem", "value"}, {"until"}),
+    "stuck_measurement": ({"subsystem"}, {"until"}),
+    "refused_write": ({"subsystem"}, {"until"}),
     "disk_full": (set(), {"until"}),
 }
 
@@ -48,6 +51,7 @@ class Fault(Table):
     subsystems: list[Name] = []
     rate: float = Field(1.0, ge=0, le=1)
     seconds: float = Field(0.0, ge=0, le=60)
+    value: float = 0.0
 
     @property
     def target(self) -> str:
@@ -69,7 +73,7 @@ class Expectations(Table):
 
 
 class DrillTable(Table):
-    format: Annotated[Whole, Field(ge=1, le=1)] = 1
+    format: Annotated[Whole, Field(ge=1, le=2)] = 1
     description: str = ""
     project: str
     steps: Annotated[Whole, Field(ge=1, le=10**9)]
@@ -105,7 +109,7 @@ def load_drill(name: str, slower: int = 1) -> Script:
         examples.path(table.project) if table.project in examples.NAMES else path.parent / table.project
     )
     project.require_models(project.subsystems)
-    if project.plant.type == "opcua":
+    if not project.plant.simulated and project.plant.type != "python":
         problems.add(("project",), "drives a real plant; a drill needs a simulated one")
     for index, fault in enumerate(table.faults):
         for key, cause in _flaws(fault, table, project):

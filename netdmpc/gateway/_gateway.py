@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from netdmpc._errors import InputError, RunError
 from netdmpc.gateway._backlog import Backlog
-from netdmpc.gateway._clock import StepClock
+from netdmpc.gateway._clock import clock_for
 from netdmpc.gateway._plant_side import PlantSide
 from netdmpc.model._project import Project
 from netdmpc.net._codec import Malformed, Message
@@ -29,7 +29,7 @@ class Gateway(Participant):
         except BaseException:
             self.side.close()
             raise
-        self._clock = StepClock(project, realtime)
+        self._clock = clock_for(project, realtime, self.side.io.simulated)
         self._backlog = Backlog(self.uplink, self.timeout)
         self.mesh.on_ready = self._send_to
         self._halted = self._closed = self._stepping = self._resumed = False
@@ -48,9 +48,10 @@ class Gateway(Participant):
         try:
             self._start()
             while not self._ending() and (steps is None or self.side.step < steps):
-                self.step()
-                if self.side.step != steps:
-                    self.wait(self._ending, self._clock.rest())
+                rest = self.side.keep_time(self._clock)
+                # Not for long, since the wall clock may be set meanwhile.
+                if not self.wait(self._ending, min(rest, 1.0)) and not rest:
+                    self.step()
             self._end()
         finally:
             self.side.close()
@@ -67,7 +68,7 @@ class Gateway(Participant):
         if self.stop and self._asked:
             return
         record = self.side.finish(list(self._replies.values()), self._clock.deadline_ms)
-        self._stepping, self._asked = False, {}
+        self._stepping, self._asked, self._halted = False, {}, self._halted or self.side.stopped
         self._backlog.add(record, time.monotonic())
         # A plant that can wait does so for a slow disk, but never for a broker that is gone.
         if not self._clock.realtime:
@@ -124,7 +125,7 @@ class Gateway(Participant):
         try:
             if command.action == "stop":
                 self._halted = True
-            elif self._old and (new := command.values.keys() - FIRST_SIGNALS):
+            elif self._old and (new := command.values.keys() - {*FIRST_SIGNALS, "manual"}):
                 raise InputError(
                     f"{min(new)}: {min(self._old)} is of a release that cannot take it; upgrade it"
                 )

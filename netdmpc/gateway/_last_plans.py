@@ -3,7 +3,7 @@
 import numpy as np
 
 from netdmpc._arrays import Floats
-from netdmpc.model._bounds import admissible
+from netdmpc.model._bounds import paced
 from netdmpc.model._scenario import Scenario
 from netdmpc.model._series import Series
 from netdmpc.mpc._lowering import stage_count
@@ -30,16 +30,22 @@ class LastPlans:
     def inputs(self, name: str, applied: Floats, length: int) -> Floats:
         """The rest of the newest plan and then the safe input, within the bounds and rate limits."""
         rest, safe = self.rest(name), self._scenario.project.subsystems[name].u_safe
-        limits, inputs = self._scenario.input_limits(name), [applied]
-        for t in range(length):
-            wanted = rest[t] if t < len(rest) else inputs[-1] if safe is None else safe
-            inputs.append(admissible(wanted, inputs[-1], limits))
-        return np.array(inputs[1:])
+        wanted = np.full((length, len(applied)), np.nan if safe is None else safe)
+        if len(rest):
+            wanted[: len(rest)] = rest[:length]
+        return paced(wanted, applied, self._scenario.input_limits(name))
 
-    def forecast(
-        self, name: str, applied: Floats, now: Floats, held: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """The last plan's states, moved to meet those of `now` that are known; without a plan, `held`."""
+    def states(self, name: str) -> Floats | None:
+        """Those that were planned for this step."""
+        made, plan = self._plans.get(name, (0, None))
+        ahead = self._scenario.step - made - self._scenario.project.control.delay_compensation
+        return plan.states[ahead] if plan and 0 <= ahead < len(plan.states) else None
+
+    def forecast(self, name: str, inputs: Floats, now: Floats, held: Floats) -> tuple[Floats, Floats, Floats]:
+        """The last plan's states, moved to meet those of `now` that are known; without a plan, `held`.
+
+        `inputs` are the one in force and those over the horizon.
+        """
         project, step = self._scenario.project, self._scenario.step
         stages, delay = stage_count(project), int(project.control.delay_compensation)
         x = np.tile(held, (stages + 1, 1))
@@ -49,6 +55,5 @@ class LastPlans:
             if len(known):
                 planned = Series(known, made + delay).window(step, stages + 1)
                 x[:] = planned + np.nan_to_num(now - planned[0], nan=0, posinf=0, neginf=0)
-        u = np.vstack([applied[None][:delay], self.inputs(name, applied, project.horizon)])
         d = self._scenario.signal(name, "disturbance").window(step, stages)
-        return x, u, np.broadcast_to(d, (stages, d.shape[1])).copy()
+        return x, inputs[1 - delay :], np.broadcast_to(d, (stages, d.shape[1])).copy()

@@ -8,22 +8,24 @@ import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc._errors import InputError
-from netdmpc._problems import Invalid
 from netdmpc._status import Status
 from netdmpc.estimation._estimator import Estimate
+from netdmpc.gateway._clock import StepClock
 from netdmpc.gateway._estimates import Estimates
 from netdmpc.gateway._last_plans import LastPlans
+from netdmpc.gateway._plant_io import PlantIo
 from netdmpc.gateway._plants import build_plant
 from netdmpc.model._history import History
 from netdmpc.model._project import Project
-from netdmpc.model._readout import outputs_of, states_among
+from netdmpc.model._readout import of_sensors, outputs_of, states_among
 from netdmpc.model._scenario import Scenario
 from netdmpc.model._series import Series
 from netdmpc.model._subsystem import Event
 from netdmpc.mpc._cost import tracking_cost
+from netdmpc.mpc._holds import Hold, holds
 from netdmpc.mpc._lowering import stage_count
+from netdmpc.mpc._sensors import Sensors, expected, told
 from netdmpc.mpc._wiring import Wiring
-from netdmpc.net._codec import pack, unpack
 from netdmpc.net._messages import (
     Checkpoint,
     Command,
@@ -36,14 +38,20 @@ from netdmpc.net._messages import (
     Tunings,
 )
 from netdmpc.project._changes import read_change
-from netdmpc.project._labels import reading
 from netdmpc.project._writer import event_table, plain
 from plant_sim import Plant
+
+READ_BACK_ROUNDING = 1e-6
+# Of the steps that a gateway was away for, so many are made up for in the record of inputs.
+MOST_SKIPPED = 1000
 
 
 def _carry_out(command: Command, scenario: Scenario) -> Event:
     if command.action == "set":
         return scenario.set(command.subsystem, read_change(scenario, command.subsystem, command.values))
+    if command.action == "stop_safely":
+        scenario.stopping = True
+        return Event(scenario.step, "", "stopping", {})
     return scenario.connect(command.subsystem, command.action == "plug")
 
 
@@ -51,20 +59,19 @@ def _addresses(names: Sequence[str], wiring: Wiring) -> list[str]:
     return [*names, *(rows.address for name in names for rows in wiring.owned.get(name, ()))]
 
 
-def _sensed(value: Any, names: Sequence[str]) -> Floats:
-    """A plant's array may have any shape."""
-    if type(value) is np.ndarray and value.dtype == np.float64 and value.size == len(names):
-        return value.flatten()
-    return reading(value.ravel() if isinstance(value, np.ndarray) else value, names)
-
-
 class PlantSide:
     def __init__(self, project: Project, plant: Plant | None = None) -> None:
         project.require_models(project.subsystems)
         self.scenario = Scenario(project)
-        self.plant = build_plant(self.scenario) if plant is None else plant
-        self._built_in = plant is None and project.plant.type != "python"
-        self.step = 0
+        simulated = plant is None and project.plant.simulated
+        self.io = PlantIo(build_plant(self.scenario) if plant is None else plant, simulated, self._trouble)
+        self.shadow = project.plant.shadow
+        self.step, self._previous = 0, -1
+        # The Unix time of step 0, where the steps follow the wall clock.
+        self.origin: float | None = None
+        # Whether all inputs have reached `u_safe`, after the operator asked for that.
+        self.stopped = False
+        self._sensors, self._holds = Sensors(self.scenario, trusting=False), dict[str, Hold]()
         self._events: list[dict[str, Any]] = []
         self._commands: list[Command] = []
         self._applied = {name: part.u_prev for name, part in project.subsystems.items()}
@@ -84,6 +91,7 @@ class PlantSide:
         new = project.subsystems.keys() - self.scenario.project.subsystems.keys()
         self.scenario.extend(project)
         self._history.extend(project)
+        self._sensors.extend(project)
         for name, part in project.subsystems.items():
             self._applied.setdefault(name, part.u_prev)
             self._held.setdefault(name, part.x0)
@@ -95,10 +103,10 @@ class PlantSide:
         except InputError as error:
             self._unfit |= dict.fromkeys(new, f"the plant cannot take it: {error}")
             return
-        snapshot = self._snapshot()
+        snapshot = self.io.snapshot()
         self.close()
-        self.plant = plant
-        self._restore(snapshot)
+        self.io.plant = plant
+        self.io.restore(snapshot)
 
     def resume(self, checkpoint: Checkpoint) -> None:
         scenario = self.scenario
@@ -111,8 +119,11 @@ class PlantSide:
         self._applied |= checkpoint.applied
         self._history.rows |= checkpoint.history
         self._estimates.last = {name: Estimate(*arrays) for name, arrays in checkpoint.estimates.items()}
-        self._restore(checkpoint.plant)
-        self.step = checkpoint.step + 1
+        scenario.manual, scenario.stopping = checkpoint.manual, checkpoint.stopping
+        if checkpoint.origin is not None:
+            self._anchor(checkpoint.origin)
+        self.io.restore(checkpoint.plant)
+        self.step, self._previous = checkpoint.step + 1, checkpoint.step
 
     def submit(self, command: Command, step: int) -> None:
         """Queue an operator's change for `step`, the next to begin, or raise if it would not fit then."""
@@ -144,6 +155,8 @@ class PlantSide:
             self.note("refused", detail=refusal)
         self._trouble("unstable_model", self.scenario.project.instability or "")
         self._measure()
+        self._read_back()
+        self._holds = holds(self.scenario, self._sensors, self._applied.__getitem__)
 
     def measurement(self, turn: int, wiring_id: int, names: Sequence[str], wiring: Wiring) -> Measurement:
         outside = sorted({other for name in names for other in wiring.outside[name]})
@@ -159,8 +172,10 @@ class PlantSide:
             step=self.step,
             subsystems={name: (self._measured[name], self._applied[name]) for name in names},
             overrides=self._overrides(_addresses(names, wiring), stage_count(self.scenario.project) + 1),
-            outside={n: self._plans.forecast(n, self._applied[n], now[n], held[n]) for n in outside},
+            outside={name: self._forecast(name, now[name], held[name]) for name in outside},
+            held={name: self._holds[name].inputs for name in names if name in self._holds},
             estimates=carried,
+            origin=self.origin,
             past={name: self._history.acted(name) for name in delayed},
         )
 
@@ -181,69 +196,138 @@ class PlantSide:
 
     def finish(self, replies: Sequence[tuple[Reply, float]], deadline_ms: float | None) -> Record:
         """Apply an input to every subsystem, given the replies that came and their latencies."""
-        scenario, rows, cost = self.scenario, {}, 0.0
+        scenario = self.scenario
         answered = {name: (plan, latency) for reply, latency in replies for name, plan in reply.plans.items()}
-        states, parts = self._take_estimates(answered), scenario.project.subsystems
-        for name in scenario.present:
-            plan, latency = answered.get(name, (None, np.nan))
-            if plan is not None and np.isfinite(plan.inputs[0]).all():
-                self._plans.keep(name, plan)
-                status, counts = plan.status, (plan.iterations, plan.exchanges, plan.residual)
-            else:
-                status = Status.LAST_PLAN if len(self._plans.rest(name)) else Status.SAFE_INPUT
-                counts = 0, 0, np.nan
-            u = self._applied[name] = self._plans.inputs(name, self._applied[name], 1)[0]
-            x, y, derived = self._x[name], np.zeros(0), None
+        rows = {name: self._row(name, *answered.get(name, (None, np.nan))) for name in scenario.present}
+        self._write(rows)
+        states, parts, cost = self._take_estimates(answered), scenario.project.subsystems, 0.0
+        for name, row in rows.items():
+            x, y = self._x[name], np.zeros(0)
             if parts[name].derived:
                 x, y = states[name], outputs_of(parts, name, states)(states)
-                derived = np.concatenate([x, y])
-            cost += tracking_cost(scenario, name, x, u, y)
-            rows[name] = Row(
-                x=self._measured[name],
-                u=u,
-                status=status,
-                iterations=counts[0],
-                exchanges=counts[1],
-                residual=counts[2],
-                latency_ms=latency,
-                estimate=derived,
-            )
-        told = sorted({message for reply, _ in replies for message in reply.messages})
-        self._trouble("unsolved", "; ".join(told))
+                row.estimate = np.concatenate([x, y])
+            cost += tracking_cost(scenario, name, x, row.u, y)
+            self._history.push(name, self._applied[name], scenario.signal(name, "disturbance").at(self.step))
+        self._trouble(
+            "unsolved", "; ".join(sorted({text for reply, _ in replies for text in reply.messages}))
+        )
         if recomputed := sorted(name for reply, _ in replies for name in reply.recomputed):
             self.note("recomputed", subsystems=recomputed)
-        disturbances = {name: scenario.signal(name, "disturbance").at(self.step).copy() for name in rows}
-        for name, row in rows.items():
-            self._history.push(name, row.u, disturbances[name])
-        try:
-            self.plant.apply({name: row.u.copy() for name, row in rows.items()}, disturbances)
-            self._trouble("apply_failed", "")
-        except Exception as error:  # Whatever the plant does, the next step must come.
-            self._trouble("apply_failed", f"{type(error).__name__}: {error}")
-        checkpoint = Checkpoint(
-            step=self.step,
-            absent=sorted(scenario.absent),
-            overrides=self._overrides(list(scenario.overrides), None),
-            applied=self._applied,
-            plant=self._snapshot(),
-            tunings=scenario.tunings,
-            estimates=self._estimates.last,
-            history=self._history.rows,
-        )
+        start = scenario.project.start
         record = Record(
             step=self.step,
             rows=rows,
             cost=cost,
             deadline_ms=deadline_ms,
+            checkpoint=self._checkpoint(),
             events=self._events,
-            checkpoint=checkpoint,
+            stamp=None if start is None else start + self.step * scenario.project.sample_time,
+            previous=self._previous if self._previous != self.step - 1 else None,
         )
-        self._events = []
+        self._events, self._previous = [], self.step
         self.step += 1
         return record
 
+    def keep_time(self, clock: StepClock) -> float:
+        """Between steps. Returns the seconds until the next."""
+        step, origin = clock.next(self.step, self.origin)
+        if step > self.step:
+            self._skip_to(step)
+        if origin is not None:
+            self._anchor(origin)
+        return clock.rest()
+
+    def _skip_to(self, step: int) -> None:
+        """The steps before this one have passed with the inputs as they were."""
+        scenario = self.scenario
+        self.note("skipped", steps=step - self.step)
+        for skipped in range(max(self.step, step - MOST_SKIPPED), step) if self._history.rows else ():
+            blank = {
+                name: np.full(len(scenario.project.subsystems[name].measured), np.nan)
+                for name in scenario.present
+            }
+            filtered = [name for name in blank if scenario.project.subsystems[name].estimator]
+            if step - skipped <= scenario.project.horizon:
+                self._estimates.last |= self._estimates.stand_in(filtered, blank)
+            for name in blank:
+                self._history.push(
+                    name, self._applied[name], scenario.signal(name, "disturbance").at(skipped)
+                )
+        self.step = self._events[-1]["step"] = step
+
+    def _anchor(self, origin: float) -> None:
+        if origin != self.origin:
+            self.origin = origin
+            self.scenario.anchor(origin)
+            self.note("clock", origin=origin)
+
     def close(self) -> None:
-        getattr(self.plant, "close", lambda: None)()
+        self.io.close()
+
+    def _row(self, name: str, plan: Plan | None, latency: float) -> Row:
+        if plan is not None and np.isfinite(plan.inputs[0]).all():
+            self._plans.keep(name, plan)
+            status, counts = plan.status, (plan.iterations, plan.exchanges, plan.residual)
+        else:
+            status = Status.LAST_PLAN if len(self._plans.rest(name)) else Status.SAFE_INPUT
+            counts = 0, 0, np.nan
+        part, step = self.scenario.project.subsystems[name], self.step
+        targets = (self.scenario.signal(name, key).at(step) for key in ("x_ref", "y_ref"))
+        return Row(
+            x=self._measured[name],
+            u=self._inputs(name, 1)[0],
+            status=self._holds[name].status if name in self._holds else status,
+            iterations=counts[0],
+            exchanges=counts[1],
+            residual=counts[2],
+            latency_ms=latency,
+            target=of_sensors(part, *targets),
+        )
+
+    def _forecast(self, name: str, now: Floats, held: Floats) -> tuple[Floats, Floats, Floats]:
+        inputs = np.vstack([self._applied[name], self._inputs(name, self.scenario.project.horizon)])
+        return self._plans.forecast(name, inputs, now, held)
+
+    def _inputs(self, name: str, length: int) -> Floats:
+        if name in self._holds:
+            return self._holds[name].inputs[:length]
+        return self._plans.inputs(name, self._applied[name], length)
+
+    def _write(self, rows: Mapping[str, Row]) -> None:
+        """Afterwards `_applied` is what is in force, and so are the rows' inputs unless they are a shadow."""
+        scenario = self.scenario
+        inputs = {name: self._applied[name] if self.shadow else row.u for name, row in rows.items()}
+        disturbances = {name: scenario.signal(name, "disturbance").at(self.step).copy() for name in rows}
+        passive = [name for name, hold in self._holds.items() if hold.passive]
+        failed = self.io.apply(inputs, disturbances, passive, self.shadow)
+        for name, row in rows.items():
+            if name in failed:
+                row.u, row.status = self._applied[name], Status.WRITE_FAILED
+            elif not self.shadow:
+                self._applied[name] = row.u
+            elif row.status == Status.SOLVED:
+                row.status = Status.SHADOW
+        if scenario.stopping:
+            further = holds(scenario, self._sensors, self._applied.__getitem__).items()
+            self.stopped = self.shadow or all(
+                (hold.inputs[0] == self._applied[name]).all() for name, hold in further
+            )
+
+    def _checkpoint(self) -> Checkpoint:
+        scenario = self.scenario
+        return Checkpoint(
+            step=self.step,
+            absent=sorted(scenario.absent),
+            overrides=self._overrides(list(scenario.overrides), None),
+            applied=self._applied,
+            plant=self.io.snapshot(),
+            tunings=scenario.tunings,
+            estimates=self._estimates.last,
+            history=self._history.rows,
+            manual=scenario.manual,
+            stopping=scenario.stopping and not self.stopped,
+            origin=self.origin,
+        )
 
     def _stand_in(self, names: Iterable[str]) -> dict[str, Floats]:
         """The present states of those among them that have an estimator."""
@@ -264,22 +348,6 @@ class PlantSide:
         estimates.last = estimates.last | given
         return {name: given[name].x if name in given else self._held[name] for name in present}
 
-    def _snapshot(self) -> Any:
-        try:
-            snapshot = getattr(self.plant, "snapshot", lambda: None)()
-            if not self._built_in:
-                # The broker would refuse the whole record for a snapshot that it cannot read.
-                unpack(pack(snapshot))
-        except Exception as error:  # It matters only to a restart, so it must not end the run.
-            self._trouble("snapshot_failed", f"{type(error).__name__}: {error}")
-            return None
-        self._trouble("snapshot_failed", "")
-        return snapshot
-
-    def _restore(self, snapshot: Any) -> None:
-        if snapshot is not None:
-            getattr(self.plant, "restore", lambda _: None)(snapshot)
-
     def _trouble(self, event: str, detail: str) -> None:
         """Note a trouble when it begins or changes, not at every step."""
         if detail and detail != self._troubles.get(event):
@@ -287,25 +355,35 @@ class PlantSide:
         self._troubles[event] = detail
 
     def _measure(self) -> None:
-        problems = []
-        try:
-            measured: Mapping[str, Any] = dict(self.plant.measure())
-        except Exception as error:  # A failed reading is a missing one.
-            measured = {}
-            problems.append(f"{type(error).__name__}: {error}")
-        self._measured, self._x, missing = {}, {}, []
-        for name in self.scenario.present:
-            part = self.scenario.project.subsystems[name]
-            try:
-                values = _sensed(measured.get(name), part.measured)
-            except Invalid as error:
-                values = np.full(len(part.measured), np.nan)
-                problems.append(f"the measurement of {name!r} {error}")
-            if not np.isfinite(values).all():
-                missing.append(name)
-            self._measured[name], x = values, states_among(part, values)
-            self._x[name], self._held[name] = x, np.where(np.isfinite(x), x, self._held[name])
+        scenario, sensors, present = self.scenario, self._sensors, self.scenario.present
+        read, problems = self.io.measure(scenario.project, present)
+        believed = sensors.screen(
+            np.concatenate([np.zeros(0), *read.values()]),
+            lambda name: expected(scenario, name, self._plans.states(name)),
+        )
+        self._measured, self._x, end = {}, {}, 0
+        for name, values in read.items():
+            self._measured[name] = believed[end : (end := end + len(values))]
+            x = self._x[name] = states_among(scenario.project.subsystems[name], self._measured[name])
+            self._held[name] = np.where(np.isfinite(x), x, self._held[name])
+        missing = [name for name, faults in sensors.faults.items() if "is missing" in faults.values()]
         self._trouble("measurement_missing", "; ".join([", ".join(missing), *problems]) if missing else "")
+        self._trouble("measurement_bad", "; ".join(told(sensors.faults, but="is missing")))
+        self._trouble("measurement_lost", "; ".join(f"{name}: {why}" for name, why in sensors.blind.items()))
+
+    def _read_back(self) -> None:
+        """Plan from the inputs that are really in force."""
+        moved = []
+        for name, read in self.io.applied(self.scenario.project, self.scenario.present).items():
+            known = self._applied[name]
+            # A register of single precision gives back a little less than it got.
+            if (
+                differs := np.isfinite(read) & ~np.isclose(read, known, rtol=READ_BACK_ROUNDING, atol=0)
+            ).any():
+                self._applied[name] = np.where(differs, read, known)
+                self._history.amend(name, self._applied[name])
+                moved.append(name)
+        self._trouble("input_moved", "" if self.shadow else ", ".join(moved))
 
     def _overrides(self, names: Sequence[str], length: int | None) -> Overrides:
         """With `length`, long series are cut to the rows that this step looks at."""

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from netdmpc._errors import InputError, RunError
-from netdmpc.gateway._clock import StepClock
+from netdmpc.gateway._clock import clock_for
 from netdmpc.gateway._plant_side import PlantSide
 from netdmpc.model._project import Project
 from netdmpc.mpc._controller import HERE, configured
@@ -82,7 +82,8 @@ def run_in_process(
     plant: "Plant | None" = None,
     progress: Callable[[int], None] = lambda done: None,
 ) -> None:
-    side, agent, clock = PlantSide(project, plant), Agent(project, HERE), StepClock(project, realtime)
+    side, agent = PlantSide(project, plant), Agent(project, HERE)
+    clock = clock_for(project, realtime, side.io.simulated)
     if project.instability:
         logging.getLogger("netdmpc").warning("%s", project.instability)
 
@@ -91,13 +92,16 @@ def run_in_process(
         recorder, state = Recorder(folder, project, overwrite), "interrupted"
         try:
             scenario = side.scenario
-            wiring, wired = _wire(agent, side), (scenario.absent, scenario.project)
+            wiring, absent, tunings = _wire(agent, side), scenario.absent, scenario.tunings
             while side.step < steps and not stop:
+                if rest := side.keep_time(clock):
+                    time.sleep(min(rest, 0.1))
+                    continue
                 clock.begin()
                 side.begin()
                 began = time.monotonic()
-                if wired != (scenario.absent, scenario.project):
-                    wiring, wired = _wire(agent, side), (scenario.absent, scenario.project)
+                if absent != scenario.absent or tunings is not scenario.tunings:
+                    wiring, absent, tunings = _wire(agent, side), scenario.absent, scenario.tunings
                 agent.begin(side.measurement(0, 0, scenario.present, wiring))
                 deadline = time.monotonic() + clock.budget()
                 reply = agent.reply(0, [_solve(island, deadline, stop) for island in agent.planner.islands])
@@ -106,8 +110,6 @@ def run_in_process(
                 recorder.add(side.finish([(reply, 1000 * (time.monotonic() - began))], clock.deadline_ms))
                 recorder.flush_if_due(time.monotonic())
                 progress(side.step)
-                while side.step < steps and not stop and (rest := clock.rest()):
-                    time.sleep(min(rest, 0.1))
             state = "interrupted" if side.step < steps else "finished"
         finally:
             recorder.close(state)

@@ -39,3 +39,11 @@ def admissible(u: Floats, previous: Floats, limits: Floats) -> Floats:
     """The nearest input within `limits` (u_min, u_max, du_min, du_max). Bounds win over rates."""
     paced = np.minimum(np.maximum(u, previous + limits[2]), previous + limits[3])
     return np.minimum(np.maximum(paced, limits[0]), limits[1])
+
+
+def paced(wanted: Floats, previous: Floats, limits: Floats) -> Floats:
+    """Rows of inputs that follow the `wanted` ones within the limits. Where those are NaN they stay."""
+    rows = np.empty_like(wanted)
+    for t, row in enumerate(wanted):
+        rows[t] = previous = admissible(np.where(np.isnan(row), previous, row), previous, limits)
+    return rows

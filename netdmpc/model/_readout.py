@@ -54,6 +54,13 @@ def readings(parts: Mapping[str, Subsystem], states: Mapping[str, Floats]) -> di
     }
 
 
+def of_sensors(part: Subsystem, of_states: Floats, of_outputs: Floats) -> Floats:
+    if part.measured == part.states:
+        return of_states
+    known = part.states + part.outputs
+    return np.concatenate([of_states, of_outputs])[[known.index(signal) for signal in part.measured]]
+
+
 def states_among(part: Subsystem, measured: Floats) -> Floats:
     """NaN for a state that has no sensor."""
     if part.measured == part.states:

@@ -30,6 +30,10 @@ class Scenario:
         # for tunings the outer one too, so that readers can tell by identity.
         self.overrides: dict[str, Mapping[str, Series]] = {}
         self.tunings: Mapping[str, Tuning] = {}
+        # The inputs that an operator holds; NaN where they are to stay as they are.
+        self.manual: Mapping[str, Floats] = {}
+        # Whether all inputs are on their way to `u_safe`, before the run ends.
+        self.stopping = False
         self.revision = 0
         self._next_event = 0
 
@@ -125,6 +129,9 @@ class Scenario:
 
     def change(self, address: str, values: Change) -> None:
         """Unchecked. Each series has its start."""
+        values = dict(values)
+        if isinstance(held := values.pop("manual", None), np.ndarray):
+            self.manual = {name: u for name, u in {**self.manual, address: held}.items() if len(u)}
         if signals := {key: value for key, value in values.items() if isinstance(value, Series)}:
             self.override(address, {**self.overrides.get(address, {}), **signals})
         if tuning := {key: value for key, value in values.items() if not isinstance(value, Series)}:

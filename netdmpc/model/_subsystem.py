@@ -15,6 +15,14 @@ UNBOUNDED = {key: side * np.inf for pair in BOUND_PAIRS for key, side in zip(pai
 SIGNALS = ("x_ref", "u_ref", "y_ref", "disturbance", "u_price", *UNBOUNDED)
 # A bound's absent value, for coupled rows too.
 NO_BOUND = UNBOUNDED | {"min": -np.inf, "max": np.inf}
+# What makes a measurement bad, with the values that never do. `missing_steps` is the horizon by default.
+SENSOR_RULES = {
+    "min": -np.inf,
+    "max": np.inf,
+    "max_jump": np.inf,
+    "stuck_steps": np.inf,
+    "missing_steps": np.inf,
+}
 # The signals that each weight is on.
 WEIGHTS = {"Q": "x", "Qf": "x", "R": "u", "R_du": "u", "Qy": "y"}
 
@@ -72,6 +80,8 @@ class Subsystem:
     move_blocks: tuple[int, ...]
     # None if the state is taken as it is measured.
     estimator: NoiseLevels | None
+    # Those of the `SENSOR_RULES` that are given, with a value for each measured signal.
+    sensors: Mapping[str, Floats]
     x0: Floats
     u_prev: Floats
     u_safe: Floats | None
@@ -140,5 +150,5 @@ class Event:
     step: int
     # A subsystem's name, or the address of coupled rows.
     subsystem: str
-    action: Literal["set", "plug", "unplug"]
+    action: Literal["set", "plug", "unplug", "stopping"]
     values: Change

@@ -18,8 +18,11 @@ from netdmpc.estimation._estimator import Estimate
 from netdmpc.model._history import History
 from netdmpc.model._project import Project
 from netdmpc.model._scenario import Scenario
+from netdmpc.mpc._holds import holds
+from netdmpc.mpc._memory import Memory
 from netdmpc.mpc._planner import Planner
 from netdmpc.mpc._result import Result
+from netdmpc.mpc._sensors import Sensors, expected
 from netdmpc.mpc._wiring import Wiring
 from netdmpc.project._addition import addition_of, with_addition
 from netdmpc.project._changes import read_change
@@ -72,6 +75,7 @@ class Controller:
         # The last inputs of subsystems that were unplugged.
         self._parked: dict[str, Floats] = {}
         self._history, self._estimates = History(project), dict[str, Estimate]()
+        self._sensors = Sensors(self._scenario, trusting=True)
         self._scenario.advance(0)
         self._rewire()
 
@@ -105,20 +109,7 @@ class Controller:
         if memory is None:
             result = Result([], [], now, ({}, {}), (np.zeros((1, 0)), np.zeros((1, 0))), self._sent)
         else:
-            measured = self._stack(measurements, memory.sensor_span)
-            previous, history = self._applied(u_prev, memory.u_span), self._history
-            past = {name: history.acted(name) for name in history.rows}
-            estimated = planner.begin(measured, previous, self._estimates, past)
-            reports = [run_alone(island.step({})) for island in planner.islands]
-            plan = planner.plan()
-            self._sent = plan[0][0].copy()
-            for name in history.rows.keys() & memory.u_span.keys():
-                history.push(
-                    name, self._sent[memory.u_span[name]], now.signal(name, "disturbance").at(now.step)
-                )
-            if now.project.estimates:
-                self._estimates = self._estimates | planner.estimates()
-            result = Result(reports, estimated, now, (memory.u_span, memory.x_span), plan, previous, memory.x)
+            result = self._step(memory, now, measurements, u_prev)
         for refusal in scenario.advance(scenario.step + 1)[1]:
             warnings.warn(f"an event was skipped: {refusal}", stacklevel=2)
         return result
@@ -126,6 +117,7 @@ class Controller:
     def reset(self) -> None:
         """Make the next step start cold. The step count, settings and last input stay."""
         self._planner.cool()
+        self._sensors.start_over()
 
     def set(self, subsystem: str, **values: Any) -> None:
         """Change a subsystem, `constraints.NAME` or `costs.NAME` from the next step on."""
@@ -137,6 +129,7 @@ class Controller:
             addition = addition_of(network._project, subsystem)
             self._scenario.extend(with_addition(self._scenario.base, addition))
             self._history.extend(self._scenario.base)
+            self._sensors.extend(self._scenario.base)
         self._scenario.connect(subsystem, True)
         self._rewire()
 
@@ -144,6 +137,38 @@ class Controller:
         """Remove a subsystem and its links."""
         self._scenario.connect(subsystem, False)
         self._rewire()
+
+    def _step(self, memory: Memory, now: Scenario, measurements: Any, u_prev: Any) -> Result:
+        planner, history, sensors, spans = self._planner, self._history, self._sensors, memory.u_span
+        measured, previous = self._stack(measurements, memory.sensor_span), self._applied(u_prev, spans)
+        measured = sensors.screen(
+            measured, lambda name: expected(now, name, memory.states[memory.x_span[name], 1])
+        )
+        held = holds(now, sensors, lambda name: previous[spans[name]])
+        past = {name: history.acted(name) for name in history.rows}
+        given = {name: hold.inputs for name, hold in held.items()}
+        estimated = planner.begin(measured, previous, self._estimates, past, given)
+        reports = [run_alone(island.step({})) for island in planner.islands]
+        plan = planner.plan()
+        for name, inputs in given.items():
+            plan[0][:, spans[name]] = inputs
+        self._sent = plan[0][0].copy()
+        for name in history.rows.keys() & spans.keys():
+            history.push(name, self._sent[spans[name]], now.signal(name, "disturbance").at(now.step))
+        if now.project.estimates:
+            self._estimates = self._estimates | planner.estimates()
+        statuses = [hold.status for hold in held.values()]
+        return Result(
+            reports,
+            estimated,
+            now,
+            (spans, memory.x_span),
+            plan,
+            previous,
+            memory.x,
+            statuses,
+            sensors.faults,
+        )
 
     def _rewire(self) -> None:
         scenario, planner = self._scenario, self._planner

@@ -78,6 +78,13 @@ def fill(
         terms.lower[chosen, 1:], terms.upper[chosen, 1], terms.upper[chosen, 2:] = 0.0, np.inf, 0.0
 
 
+def hold(lowering: Lowering, terms: Terms, inputs: Floats) -> None:
+    """After `fill`. With its inputs given, the subsystem's hard bounds are no longer the solver's to keep."""
+    for variables in (lowering.x, lowering.y, lowering.rate or slice(0)):
+        terms.lower[variables], terms.upper[variables] = -np.inf, np.inf
+    terms.lower[lowering.u, -len(inputs) :] = terms.upper[lowering.u, -len(inputs) :] = inputs.T
+
+
 def _fill_rows(lowering: Lowering, terms: Terms, scenario: Scenario) -> None:
     def window(rows: Coupling, key: str) -> Floats:
         return scenario.row_signal(rows, key).window(scenario.step + rows.ahead, lowering.stages).T

@@ -16,7 +16,7 @@ from netdmpc.model._bounds import admissible
 from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._blame import explain, suspects
 from netdmpc.mpc._fallback import Fallback
-from netdmpc.mpc._filling import fill, past_effect, sources_of_terms, varies
+from netdmpc.mpc._filling import fill, hold, past_effect, sources_of_terms, varies
 from netdmpc.mpc._lowering import Forecast, Lowering
 from netdmpc.mpc._memory import Memory, positions
 from netdmpc.mpc._wiring import Wiring
@@ -176,14 +176,17 @@ class Island:
             stale = stale | {
                 n for n, part in self._parts.items() if filled.get(n) != sources_of_terms(part, scenario)
             }
-        for name in stale:
+        held = memory.held.keys() & self._parts.keys() if memory.held else set[str]()
+        for name in (stale := stale | held):
             part, span = self._parts[name], memory.u_span[name]
             fill(part, self._terms[name], scenario, forecasts, memory.u_shift[span])
+            if name in held:
+                hold(part, self._terms[name], memory.held[name])
             memory.limits[:, span] = scenario.input_limits(name)
         if not self._filled:
             self.shard.terms_changed()
         self._filled |= {name: sources_of_terms(self._parts[name], scenario) for name in stale}
-        self._varying = {name for name in stale if varies(self._parts[name], scenario)}
+        self._varying = {name for name in stale if varies(self._parts[name], scenario)} | held
         self._target[self._x_lines, 0] = memory.x[self._x]
         self._target[self._u_lines, : 1 + self._control.delay_compensation] = memory.u_prev[self._u, None]
 
@@ -250,7 +253,9 @@ class Island:
         if finite and status in (Status.INFEASIBLE, Status.SUBOPTIMAL):
             memory.inner[self._inner] = self._y[self._inner_lines, 1:]
         if finite and status is Status.INFEASIBLE:
-            # It ends at the plan that violates its constraints least.
+            # It ends at the plan that violates its constraints least, whose first step still tells
+            # of a disturbance. A wrong estimate of that may be the very cause.
+            memory.predicted[x] = self.shard.choice.metric == "tree"
             memory.inputs[u], memory.states[x] = self._y[self._u_lines, 1:], self._y[self._x_lines]
         elif finite:
             plan, better = self._fallback.choose(
@@ -262,6 +267,9 @@ class Island:
                 plan[self._x_lines[states]],
             )
             memory.predicted[x[states]] = status is Status.SUBOPTIMAL
+
+        if not finite:
+            memory.offset[x] = 0.0
 
         promising = outcome.residual < USABLE_RESIDUAL or outcome.iterations < RUNAWAY_ITERATIONS
         if not finite or status is Status.INFEASIBLE or not (promising or status is Status.SUBOPTIMAL):

@@ -42,6 +42,8 @@ class Memory:
         self.measured: Floats = np.zeros(0)
         self.last: Mapping[str, Estimate] = {}
         self.past: Mapping[str, Floats] = {}
+        # The inputs over the horizon, where they are given.
+        self.held: Mapping[str, Floats] = {}
         # The state and the previous input of the current step.
         self.x = np.concatenate([part.x0 for part in parts])
         self.u_prev = np.concatenate([part.u_prev for part in parts])

@@ -65,11 +65,12 @@ class Planner:
         u_prev: Floats,
         last: Mapping[str, Estimate] | None = None,
         past: Mapping[str, Floats] | None = None,
+        held: Mapping[str, Floats] | None = None,
     ) -> list[str]:
         """Take the scenario's current step. Returns the subsystems with a missing measurement."""
         memory, step = self.memory, self.scenario.step
         assert memory is not None
-        memory.last, memory.past = last or {}, past or {}
+        memory.last, memory.past, memory.held = last or {}, past or {}, held or {}
         if self._step is not None:
             memory.age(step - self._step)
         if last and self._step not in (step, step - 1):

@@ -1,6 +1,6 @@
 """What a step gives."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,9 @@ from netdmpc._status import Status, worst
 from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._cost import plan_cost, planned_outputs
 from netdmpc.mpc._island import Report
+from netdmpc.mpc._sensors import told
+
+HELD_FIRST = (Status.SAFE_INPUT, Status.UNMEASURED, Status.MANUAL)
 
 
 def status_of(outcome: Status, estimated: bool) -> Status:
@@ -28,18 +31,26 @@ class Result:
         plan: tuple[Floats, Floats],
         u_prev: Floats,
         _x: Floats | None = None,
+        _held: Collection[Status] = (),
+        _faults: Mapping[str, Mapping[str, str]] | None = None,
     ) -> None:
         self._x = plan[1][0] if _x is None else _x
         self._reports, self._estimated, self._scenario = reports, estimated, scenario
         (self._u_span, self._x_span), (self._inputs, self._states), self._u_prev = spans, plan, u_prev
         outcomes = [report.outcome for report in reports]
         self.status = status_of(worst(outcome.status for outcome in outcomes), bool(estimated))
+        if self.status in (Status.SOLVED, Status.ESTIMATED):
+            self.status = next((status for status in HELD_FIRST if status in _held), self.status)
         self.iterations = max((outcome.iterations for outcome in outcomes), default=0)
         self.exchanges = max((outcome.exchanges for outcome in outcomes), default=0)
         self.residual = max((outcome.residual for outcome in outcomes), default=0.0)
         messages = [report.message for report in reports if report.message]
         if estimated:
-            messages.append(f"no finite measurement of {', '.join(estimated)}; a prediction took its place")
+            stand_in = (
+                "the inputs are held" if self.status in HELD_FIRST[:2] else "a prediction took its place"
+            )
+            messages.append(f"no finite measurement of {', '.join(estimated)}; {stand_in}")
+        messages += told(_faults or {}, but="is missing")
         self.message = "; ".join(dict.fromkeys(messages)) or None
 
     @cached_property

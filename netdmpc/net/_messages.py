@@ -98,11 +98,15 @@ class Checkpoint(Body):
     estimates: Mapping[str, Carried] = {}
     # Subsystem -> a row of its input and disturbance for each step, the newest first.
     history: dict[str, Array] = {}
+    manual: Mapping[str, Array] = {}
+    stopping: bool = False
+    # The Unix time of step 0, where the steps follow the wall clock.
+    origin: float | None = None
 
 
 class Command(Body):
     id: Count
-    action: Literal["status", "set", "plug", "unplug", "stop"]
+    action: Literal["status", "set", "plug", "unplug", "stop", "stop_safely"]
     subsystem: str = ""
     values: dict[str, Any] = {}
     addition: dict[str, Any] | None = None
@@ -146,6 +150,10 @@ class Measurement(Body):
     # Of the last step, and the signals that acted before this one.
     estimates: Mapping[str, Carried] = {}
     past: dict[str, Array] = {}
+    # The inputs over the horizon, where they are not the node's to choose.
+    held: dict[str, Array] = {}
+    # The Unix time of step 0, where the steps follow the wall clock.
+    origin: float | None = None
 
 
 class Plan(Body):
@@ -178,6 +186,8 @@ class Row(Body):
     latency_ms: float = float("nan")
     # The states and outputs, where they are not just the measurements.
     estimate: Array | None = None
+    # The targets of what is measured, for the operator's view.
+    target: Array | None = None
 
 
 class Record(Body):

@@ -54,6 +54,8 @@ class Agent:
             return {}
         self._check(measurement, memory.names)
         scenario.step = measurement.step
+        if measurement.origin is not None:
+            scenario.anchor(measurement.origin)
         for name in measurement.overrides.keys() | self._overrides.keys():
             given = measurement.overrides.get(name, {})
             if self._overrides.get(name) != (packed := pack(given)):
@@ -63,7 +65,7 @@ class Agent:
             np.concatenate([measurement.subsystems[name][k] for name in memory.names]) for k in (0, 1)
         )
         last = {name: Estimate(*arrays) for name, arrays in measurement.estimates.items()}
-        self._estimated = self.planner.begin(x, u_prev, last, measurement.past)
+        self._estimated = self.planner.begin(x, u_prev, last, measurement.past, measurement.held)
         return {name: Forecast(*arrays) for name, arrays in measurement.outside.items()}
 
     def reply(self, turn: int, reports: Sequence[Report]) -> Reply:
@@ -105,6 +107,8 @@ class Agent:
             fits &= _series_fit(signals, known | dict(self._rows[name].signals if name in self._rows else {}))
         for name, carried in measurement.estimates.items() if fits else ():
             fits &= Estimate(*carried).fits(project, name)
+        for name, rows in measurement.held.items() if fits else ():
+            fits &= name in own and rows.shape == (project.horizon, len(parts[name].inputs))
         for name, rows in measurement.past.items() if fits else ():
             fits &= rows.shape[1:] == (len(parts[name].inputs + parts[name].disturbances),) and len(rows) > 0
         for name, arrays in measurement.outside.items() if fits else ():

@@ -46,9 +46,9 @@ class Operator:
     def unplug(self, subsystem: str) -> int:
         return int(self._ask(action="unplug", subsystem=subsystem)["step"])
 
-    def stop(self) -> int:
-        """End the run, and with it every process."""
-        return int(self._ask(action="stop")["step"])
+    def stop(self, safe: bool = False) -> int:
+        """End the run, and with it every process. With `safe`, the inputs first ramp to `u_safe`."""
+        return int(self._ask(action="stop_safely" if safe else "stop")["step"])
 
     def close(self) -> None:
         self._dealer.close()

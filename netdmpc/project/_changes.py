@@ -1,6 +1,7 @@
 """What an operator or an event changes while the loop runs."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -8,17 +9,18 @@ import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc._errors import InputError, no_such, suggestion
-from netdmpc._problems import Key, Problems
+from netdmpc._problems import Invalid, Key, Problems
 from netdmpc.model._project import Project
 from netdmpc.model._scenario import Scenario, started
 from netdmpc.model._series import Series
 from netdmpc.model._subsystem import WEIGHTS, Change, Coupling, Event, Subsystem
 from netdmpc.model._tuning import MATRICES, NONE
+from netdmpc.project._labels import reading
 from netdmpc.project._reader import lacking, link_matrix, row_matrix, row_series
 from netdmpc.project._schema import EventTable, SoftTable, validate
 from netdmpc.project._values import Values
 
-PART_KEYS = (*WEIGHTS, *"ABEC", "x_soft", "y_soft", "u_safe", "from")
+PART_KEYS = (*WEIGHTS, *"ABEC", "x_soft", "y_soft", "u_safe", "from", "manual")
 Entry = tuple[str, Series | Floats | None]
 
 
@@ -124,6 +126,8 @@ class _ChangeReader:
             yield field, values.weight(key, value, now, part.names_of(WEIGHTS[field]))
         elif field == "u_safe":
             yield field, NONE if value is None else values.vector(key, value, part.u_safe, part.inputs)
+        elif field == "manual":
+            yield field, self._manual(key, value, part)
         elif field in MATRICES:
             yield field, link_matrix(values, key, value, None, part, part)
         else:
@@ -134,6 +138,23 @@ class _ChangeReader:
                         f"from.{name}.{block}",
                         link_matrix(values, (*key, name, block), matrix, None, part, other),
                     )
+
+    def _manual(self, key: Key, value: Any, part: Subsystem) -> Floats | None:
+        """NaN keeps an input where it is."""
+        if not part.inputs:
+            self._problems.add(key, "needs inputs")
+        elif value is None or isinstance(value, bool | np.bool_):
+            return np.full(len(part.inputs), np.nan) if value else NONE
+        else:
+            with self._problems.at(*key):
+                held = reading([value] * len(part.inputs) if isinstance(value, Real) else value, part.inputs)
+                low, high = self._scenario.input_limits(part.name)[:2]
+                for k in np.flatnonzero((held < low) | (held > high) | np.isinf(held))[:1]:
+                    raise Invalid(
+                        f"{held[k]:g} is outside the bounds [{low[k]:g}, {high[k]:g}] of {part.inputs[k]!r}"
+                    )
+                return held
+        return None
 
     def _of_rows(self, key: Key, value: Any, rows: Coupling) -> Iterator[Entry]:
         field = str(key[-1])

@@ -13,8 +13,7 @@ def read_plant(
     plant: PlantSettings, subsystems: Mapping[str, Subsystem], problems: Problems
 ) -> PlantSettings:
     """The `[plant]` table, checked, with its noise levels as plain numbers."""
-    simulated = plant.type in ("linear", "quadruple_tank", "ode")
-    applies = dict.fromkeys(("process_noise", "measurement_noise", "delay"), simulated)
+    applies = dict.fromkeys(("process_noise", "measurement_noise", "delay"), plant.simulated)
     needs = {
         "source": plant.type in ("ode", "python"),
         "endpoint": plant.type == "opcua",

@@ -13,12 +13,28 @@ from netdmpc._problems import Invalid, Key, Problems
 from netdmpc.model._discretise import in_steps
 from netdmpc.model._readout import operating_outputs
 from netdmpc.model._series import Series
-from netdmpc.model._subsystem import NO_BOUND, SIGNALS, UNBOUNDED, Coupling, Link, NoiseLevels, Subsystem
+from netdmpc.model._subsystem import (
+    NO_BOUND,
+    SENSOR_RULES,
+    SIGNALS,
+    UNBOUNDED,
+    Coupling,
+    Link,
+    NoiseLevels,
+    Subsystem,
+)
 from netdmpc.model._tuning import MATRICES
 from netdmpc.project import _numbers
 from netdmpc.project._dynamics import Dynamics, DynamicsReader
 from netdmpc.project._limits import MAX_DELAY_STEPS, MAX_SIGNALS
-from netdmpc.project._schema import ConstraintTable, CostTable, LinkTable, ProjectTable, SubsystemTable
+from netdmpc.project._schema import (
+    ConstraintTable,
+    CostTable,
+    LinkTable,
+    ProjectTable,
+    SensorsTable,
+    SubsystemTable,
+)
 from netdmpc.project._values import Values, constant, zeros
 
 # What a key of a subsystem needs in order to mean anything.
@@ -133,6 +149,7 @@ class Reader:
             y_soft=values.soft((*key, "y_soft"), table.y_soft, outputs),
             move_blocks=tuple(table.move_blocks or ()),
             estimator=self._estimator((*key, "estimator"), table, own, measured),
+            sensors=self._sensors((*key, "sensors"), table.sensors, measured),
             x0=vector("x0", states, x_op),
             u_prev=vector("u_prev", inputs, u_op),
             u_safe=vector("u_safe", inputs, None),
@@ -162,6 +179,24 @@ class Reader:
             read((*key, "process_noise"), given.process_noise, None, own.states),
             read((*key, "measurement_noise"), given.measurement_noise, None, measured),
         )
+
+    def _sensors(self, key: Key, table: SensorsTable | None, measured: tuple[str, ...]) -> dict[str, Floats]:
+        rules = {}
+        for field in sorted(table.model_fields_set if table else ()):
+            never = SENSOR_RULES[field]
+            default = np.full(
+                len(measured), self._project.horizon if field == "missing_steps" else never, float
+            )
+            rule = rules[field] = self._values.vector(
+                (*key, field), getattr(table, field), default, measured, never
+            )
+            least = {"max_jump": 0, "missing_steps": 0, "stuck_steps": 1}.get(field, -np.inf)
+            if (rule < least).any() or (field.endswith("steps") and (rule != np.floor(rule)).any()):
+                kind = "a whole number" if field.endswith("steps") else "a number"
+                self._problems.add((*key, field), f"must be {kind} of at least {least}, or inf")
+        for k in np.flatnonzero(rules.get("min", -np.inf) > rules.get("max", np.inf))[:1]:
+            self._problems.add((*key, "min"), f"is above max for {measured[k]!r}")
+        return rules
 
     def _signals(self, part: Subsystem, table: SubsystemTable) -> None:
         """After the links, on which the outputs' operating point depends."""

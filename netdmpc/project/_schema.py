@@ -53,6 +53,16 @@ class EstimatorTable(Table):
     measurement_noise: Numbers = optional("Of each measured signal.")
 
 
+class SensorsTable(Table):
+    """What makes a measurement bad. Each has a value for all measured signals, or one for each."""
+
+    min: Numbers = optional("The least that the sensor can show.")
+    max: Numbers = optional("The most that the sensor can show.")
+    max_jump: Numbers = optional("The largest change in a step.")
+    stuck_steps: Numbers = optional("A value that has not changed for so many steps is stuck.")
+    missing_steps: Numbers = optional("For how many steps a prediction may stand in.")
+
+
 class TunableTable(Table):
     """What may change while running. Targets, prices and bounds take one value, or a row for each step."""
 
@@ -97,6 +107,7 @@ class SubsystemTable(TunableTable):
     outputs: Names | None = None
     measured: Names | None = optional("The states and outputs that have sensors.")
     estimator: EstimatorTable | None = None
+    sensors: SensorsTable | None = None
     input_delay: Numbers = optional("Dead time of each input, in seconds.")
     move_blocks: Annotated[list[Annotated[Whole, Field(ge=1)]], BeforeValidator(listed)] | None = optional(
         "The input is held over blocks of these lengths."
@@ -135,6 +146,8 @@ class CostTable(RowsTable):
 
 class ChangeTable(TunableTable, ConstraintTable, CostTable):
     """New values for a subsystem, a constraint or a cost."""
+
+    manual: Any = optional("Inputs to hold; true for where they are, and false to give them back.")
 
     def given(self) -> dict[str, Any]:
         return dict(sorted(_given(self).items()))

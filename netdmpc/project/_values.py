@@ -47,8 +47,10 @@ class Values:
 
         return self._noting(key, value, default, read)
 
-    def vector(self, key: Key, value: Any, default: T, names: Sequence[str]) -> Floats | T:
-        return self._noting(key, value, default, lambda: self._vector(value, default, names))
+    def vector(
+        self, key: Key, value: Any, default: T, names: Sequence[str], bound: float | None = None
+    ) -> Floats | T:
+        return self._noting(key, value, default, lambda: self._vector(value, default, names, bound))
 
     def non_negative(self, key: Key, value: Any, default: T, names: Sequence[str]) -> Floats | T:
         return self._noting(
@@ -119,14 +121,14 @@ class Values:
     def _array(self, value: Any, bound: float | None = None) -> Floats:
         return _numbers.array(value, self.problems.folder, bound)
 
-    def _vector(self, value: Any, default: Any, names: Sequence[str]) -> Floats:
+    def _vector(self, value: Any, default: Any, names: Sequence[str], bound: float | None = None) -> Floats:
         if (found := entries(value, names)) is None:
-            return _numbers.vector(self._array(value), len(names))
+            return _numbers.vector(self._array(value, bound), len(names))
         if default is None and len(found) < len(names):
             raise Invalid(f"has no value for {next(name for name in names if name not in found)!r}")
         return np.array(
             [
-                _numbers.vector(self._array(found[name]), 1)[0] if name in found else default[k]
+                _numbers.vector(self._array(found[name], bound), 1)[0] if name in found else default[k]
                 for k, name in enumerate(names)
             ]
         )

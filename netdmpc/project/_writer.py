@@ -75,6 +75,8 @@ def subsystem_table(parts: Mapping[str, Subsystem], name: str, remote: bool) -> 
         table["Qf"] = "riccati" if part.Qf is None else _weight(part.Qf)
     table |= {key: _weight(value) for key in ("R_du", "Qy") if (value := getattr(part, key)).any()}
     table |= {key: _soft(soft) for key in ("x_soft", "y_soft") if (soft := getattr(part, key))}
+    if part.sensors:
+        table["sensors"] = dict(part.sensors)
     if part.move_blocks:
         table["move_blocks"] = list(part.move_blocks)
     levels = vars(part.estimator).items() if part.estimator else ()
@@ -123,6 +125,9 @@ def change_table(change: Change) -> dict[str, Any]:
         kind, _, rest = key.partition(".")
         if isinstance(value, Series):
             table[key] = _series(value)
+        elif key == "manual":
+            held = [None if math.isnan(entry) else entry for entry in value.tolist()]
+            table[key] = held if any(entry is not None for entry in held) else bool(held)
         elif kind == "from":
             other, _, field = rest.rpartition(".")
             table.setdefault(kind, {}).setdefault(other, {})[field] = value

@@ -67,6 +67,8 @@ class Patchy(Whole):
 
 def test_each_sensor_may_be_missing_by_itself():
     project = noisy_masses(6)
+    for part in project["subsystems"].values():
+        part["sensors"] = {"missing_steps": np.inf}
     run, plant = simulate(project, 150, Patchy(project))
     assert set(run.status["m02"]) == {"estimated"} and set(run.status["m03"]) == {"estimated", "solved"}
     assert plant.error(estimates_of(run), 20) < 1.4 * plant.error(plant.central_estimates(), 20)

@@ -61,7 +61,9 @@ def test_measurements_are_read_by_name(measurements):
     ],
 )
 def test_what_is_masked_or_left_out_is_missing(value):
-    result = netdmpc.Controller(cart(x0=[0, 1])).step({"cart": value})
+    controller = netdmpc.Controller(cart(u_min=0, u_max=0))
+    controller.step({"cart": [0, 1]})
+    result = controller.step({"cart": value})
     assert result.status == "estimated" and result.estimate["cart"].tolist() == [3, 1]
 
 
