@@ -111,10 +111,8 @@ class Scenario:
     def _move(self, origin: float) -> None:
         self.base = self.base.anchored(origin)
         self.retune(self.tunings)
-        for address in (*self.base.subsystems, *self.base.coupled):
-            if any(series.timed for series in self.signals(address).values()):
-                # Also with no override, since a new table is how readers learn of a change.
-                self.override(address, placed(self.overrides.get(address, {}), self.base.calendar))
+        self.overrides = {at: placed(table, self.base.calendar) for at, table in self.overrides.items()}
+        self.revision += 1
 
     def override(self, address: str, signals: Mapping[str, Series]) -> None:
         self.overrides[address] = signals

@@ -220,7 +220,7 @@ class Lowering:
     def sources_of_terms(self, scenario: Scenario) -> list[object]:
         """What `fill` reads beside the project. A `set` replaces one of these."""
         addresses = (self.name, *(rows.address for _, rows in self.couplings))
-        return [scenario.overrides.get(address) for address in addresses]
+        return [scenario.project.start, *(scenario.overrides.get(address) for address in addresses)]
 
     def past_effect(self, past: Mapping[str, Floats]) -> Floats:
         """What the signals from before this step add to the model's rows, as (rows, stages)."""
