@@ -74,11 +74,15 @@ def status(
 
 
 def _assignment(change: str) -> dict[str, Any]:
-    """As a line of TOML, with dotted keys. The words riccati and none need no quotes."""
+    """As a line of TOML, with dotted keys. File names and the words riccati and none need no quotes."""
     import tomllib
+
+    from netdmpc.project._matrix_files import is_table
 
     key, _, text = change.partition("=")
     word = text.strip().lower()
+    if is_table(text.strip()) and not word.startswith(("{", "[", '"', "'")):
+        text = json.dumps(text.strip(), ensure_ascii=False)
     try:
         table = tomllib.loads(f"{key} = {json.dumps(word) if word in ('riccati', 'none') else text}")
     except (tomllib.TOMLDecodeError, RecursionError):

@@ -14,11 +14,11 @@ from netdmpc.estimation._estimator import Estimate
 from netdmpc.gateway._estimates import Estimates
 from netdmpc.gateway._last_plans import LastPlans
 from netdmpc.gateway._plants import build_plant
+from netdmpc.gateway._saved_series import restore_overrides, schedules
 from netdmpc.model._history import History
 from netdmpc.model._project import Project
 from netdmpc.model._readout import outputs_of, states_among
 from netdmpc.model._scenario import Scenario
-from netdmpc.model._series import Series
 from netdmpc.model._subsystem import Event
 from netdmpc.mpc._cost import tracking_cost
 from netdmpc.mpc._lowering import stage_count
@@ -105,8 +105,7 @@ class PlantSide:
         scenario.advance(checkpoint.step)
         known = checkpoint.applied.keys()
         scenario.absent = frozenset(checkpoint.absent) | (scenario.project.subsystems.keys() - known)
-        for name, signals in checkpoint.overrides.items():
-            scenario.override(name, {key: Series(rows, start) for key, (start, rows) in signals.items()})
+        restore_overrides(scenario, checkpoint)
         scenario.retune(checkpoint.tunings)
         self._applied |= checkpoint.applied
         self._history.rows |= checkpoint.history
@@ -229,6 +228,7 @@ class PlantSide:
             tunings=scenario.tunings,
             estimates=self._estimates.last,
             history=self._history.rows,
+            schedules=schedules(scenario),
         )
         record = Record(
             step=self.step,
@@ -312,8 +312,8 @@ class PlantSide:
         changed = self.scenario.overrides
         return {
             name: {
-                key: (self.step, series.window(self.step, length))
-                if length and len(series.rows) > 1
+                key: (self.step, series.window(self.step, length or stage_count(self.scenario.project) + 1))
+                if series.timed or (length and len(series.rows) > 1)
                 else (series.start, series.rows)
                 for key, series in changed[name].items()
             }

@@ -1,7 +1,7 @@
 """A checked project."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -68,6 +68,13 @@ class Project:
         if "holding" in vars(self):  # It is costly, and knows no dates.
             vars(project)["holding"] = self.holding
         return project
+
+    def all_series(self) -> Iterator[tuple[Key, Series]]:
+        """Those of the subsystems and the coupled rows, each with its key in the file."""
+        for name, part in self.subsystems.items():
+            yield from ((("subsystems", name, key), series) for key, series in part.signals.items())
+        for rows in self.couplings:
+            yield from (((rows.table, rows.name, key), series) for key, series in rows.signals.items())
 
     @cached_property
     def coupled(self) -> dict[str, Coupling]:

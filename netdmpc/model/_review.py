@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 
 from netdmpc._graph import islands
 from netdmpc._problems import dotted
+from netdmpc.model._calendar import date_of
 from netdmpc.model._discretise import own_matrix
 from netdmpc.model._partition import reads
 from netdmpc.model._project import Project
@@ -40,7 +41,29 @@ def overview(project: Project) -> str:
         growth = project.holding and project.holding.growth
         why = f", since held would make the model grow by {growth - 1:.2%} a step" if growth else ""
         timing += f"\ndiscretisation: collocation{why}"
+    if project.start is not None:
+        timing += f"\nstart: {_date(project, project.start)}, time zone: {project.timezone}"
+    elif project.timezone != "UTC":
+        timing += f"\nstart: none, time zone: {project.timezone}"
     return f"{timing}\n{sizes}"
+
+
+def _date(project: Project, instant: float) -> str:
+    return date_of(instant, project.timezone).isoformat(" ")
+
+
+def _coverage(project: Project) -> Iterator[str]:
+    if (start := project.start) is None:
+        return
+    end = start + (project.horizon - 1) * project.sample_time
+    for key, series in project.all_series():
+        for times in (part.times for part in series.timed if part.dated and not part.period):
+            if times[0] > start:
+                when = _date(project, times[0])
+                yield f"{dotted(key)}: begins at {when}, after the start; its first row holds until then"
+            if times[-1] < end:
+                where = "before the start" if times[-1] < start else "within the first horizon"
+                yield f"{dotted(key)}: ends at {_date(project, times[-1])}, {where}; its last row then holds"
 
 
 def warnings(project: Project) -> list[str]:
@@ -54,6 +77,7 @@ def warnings(project: Project) -> list[str]:
                 for text in check(project, parts, parts[name])
             ]
         )
+    found.append(list(_coverage(project)))
     if parts and not any(part.remote for part in project.subsystems.values()):
         found.append(list(_equilibrium(project, parts)))
     return [

@@ -67,7 +67,10 @@ class Series:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Timed(Series):
-    """Row k holds from `times[k]`: Unix time if `dated`, and else seconds since the schedule began."""
+    """Row k holds from `times[k]`: Unix time if `dated`, and else seconds since the schedule began.
+
+    One that repeats has a row for its very beginning.
+    """
 
     times: Floats
     dated: bool
@@ -80,10 +83,8 @@ class Timed(Series):
 
     def take(self, steps: np.ndarray) -> Floats:
         now = self._position(steps)
-        if self.period is None:
-            return self.rows[np.maximum(np.searchsorted(self.marks, now, "right") - 1, 0)]
-        # Before the first mark, the index -1 is the last row of the round before.
-        return self.rows[np.searchsorted(self.marks, now % self.period, "right") - 1]
+        passed = np.searchsorted(self.marks, now % self.period if self.period else now, "right")
+        return self.rows[np.maximum(passed - 1, 0)]
 
     def varies(self, step: int) -> bool:
         if len(self.rows) == 1 or self.period:
@@ -110,12 +111,14 @@ class Timed(Series):
     def since(self, step: int) -> Series:
         if self.dated:
             return self
-        times = self.times - (replace(self, start=step)._beginning - self._beginning)
+        shift = replace(self, start=step)._beginning - self._beginning
+        times = self.times - shift
         if self.period is None:
             first = max(int(np.searchsorted(times, 0, "right")) - 1, 0)
             return replace(self, rows=self.rows[first:], times=np.maximum(times[first:], 0))
-        times = times % self.period
-        return replace(self, rows=self.rows[np.argsort(times)], times=np.sort(times))
+        times = np.unique(np.append(times % self.period, 0.0))
+        holding = np.searchsorted(self.times, (times + shift % self.period + 1e-7) % self.period, "right") - 1
+        return replace(self, rows=self.rows[holding], times=times)
 
     def on(self, calendar: Calendar) -> Series:
         return replace(self, calendar=calendar)

@@ -16,6 +16,10 @@ Epoch = Annotated[int, Field(ge=0, lt=2**29)]
 Pair = tuple[str, str]
 # Subsystem or address -> key -> (first step, a row per step).
 Overrides = dict[str, dict[str, tuple[Count, Array]]]
+# The first step, the rows, their times, whether those are dates, and the seconds after which they repeat.
+SeriesPart = tuple[Count, Array, Array | None, bool, Annotated[float, Field(gt=0)] | None]
+# Subsystem or address -> key -> signal, or "" for all of them.
+Schedules = dict[str, dict[str, dict[str, SeriesPart]]]
 # Subsystem or address -> key -> a weight or a part of the model.
 Tunings = Mapping[str, Mapping[str, Array]]
 # The state, the states within the step, the disturbance, and the drift of the input target.
@@ -98,6 +102,8 @@ class Checkpoint(Body):
     estimates: Mapping[str, Carried] = {}
     # Subsystem -> a row of its input and disturbance for each step, the newest first.
     history: dict[str, Array] = {}
+    # The overrides that go by the clock, whole. `overrides` has only their rows of this step's horizon.
+    schedules: Schedules = {}
 
 
 class Command(Body):

@@ -14,6 +14,7 @@ from netdmpc.net._keys import load_credentials
 from netdmpc.net._messages import BROKER, OPERATOR, Answer, Command
 from netdmpc.net._sockets import Sockets
 from netdmpc.project._addition import addition_of
+from netdmpc.project._inline import with_files_read
 from netdmpc.project._labels import sendable
 from netdmpc.project._network import Network
 
@@ -36,7 +37,8 @@ class Operator:
 
     def set(self, subsystem: str, **values: Any) -> int:
         """Change a subsystem, `constraints.NAME` or `costs.NAME`."""
-        return int(self._ask(action="set", subsystem=subsystem, values=sendable(values))["step"])
+        values = with_files_read(subsystem, {key: sendable(v) for key, v in values.items()}, Path.cwd())
+        return int(self._ask(action="set", subsystem=subsystem, values=values)["step"])
 
     def plug(self, subsystem: str, network: Network | None = None) -> int:
         """Connect an absent subsystem, or a new one whose model and links are in `network`."""

@@ -14,8 +14,10 @@ from netdmpc.model._scenario import Scenario, started
 from netdmpc.model._series import Series
 from netdmpc.model._subsystem import WEIGHTS, Change, Coupling, Event, Subsystem
 from netdmpc.model._tuning import MATRICES, NONE
+from netdmpc.project._labels import with_times_apart
 from netdmpc.project._reader import lacking, link_matrix, row_matrix, row_series
 from netdmpc.project._schema import EventTable, SoftTable, validate
+from netdmpc.project._start import latest_first_stamp
 from netdmpc.project._values import Values
 
 PART_KEYS = (*WEIGHTS, *"ABEC", "x_soft", "y_soft", "u_safe", "from")
@@ -63,10 +65,25 @@ def read_events(
     return events
 
 
+def start_by_events(project: Project, tables: Sequence[EventTable]) -> float | None:
+    """Where only events have dates, the first such event comes as its series begin."""
+    scenario = None
+    for table in sorted(tables, key=lambda table: table.step):
+        given = table.set.given() if table.set else {}
+        given = {k: v for k, v in given.items() if isinstance(with_times_apart(v), str | Mapping)}
+        if given and (table.subsystem in project.subsystems or table.subsystem in project.coupled):
+            scenario = scenario or Scenario(project)
+            # What is wrong is told when the events are read.
+            reader = _ChangeReader(scenario, Problems(folder=project.folder))
+            if (first := latest_first_stamp(reader.read(table.subsystem, given, ()).values())) is not None:
+                return first - table.step * project.sample_time
+    return None
+
+
 class _ChangeReader:
     def __init__(self, scenario: Scenario, problems: Problems) -> None:
         self._scenario, self._problems = scenario, problems
-        self._values = Values(problems, scenario.project.sample_time)
+        self._values = Values(problems, scenario.project.calendar)
 
     def read(self, address: str, given: Mapping[str, Any], key: Key) -> Change:
         table, signals = self._scenario.project.table(address), self._scenario.signals(address)
@@ -100,10 +117,14 @@ class _ChangeReader:
         return lacking(part, field, value)
 
     def _series(self, key: Key, value: Any, now: Series, table: Subsystem | Coupling) -> Series:
-        rest = Series(now.rows[min(max(self._scenario.step - now.start, 0), len(now.rows) - 1) :])
+        rest = now.since(self._scenario.step)
         if isinstance(table, Coupling):
-            return row_series(self._values, key, value, rest, table)
-        return self._values.series(key, value, rest, table.names_of(str(key[-1])))
+            series = row_series(self._values, key, value, rest, table)
+        else:
+            series = self._values.series(key, value, rest, table.names_of(str(key[-1])))
+        if self._scenario.project.start is None and latest_first_stamp([series]) is not None:
+            self._problems.add(key, "has dates, but the steps have none; give the project a `start`")
+        return series
 
     def _soft(self, key: Key, value: Any, names: Sequence[str]) -> Floats | None:
         """None makes the bounds hard again."""

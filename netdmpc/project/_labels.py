@@ -1,5 +1,7 @@
 """Values that say which signal they are for: dictionaries, and pandas Series and DataFrames."""
 
+import datetime
+import os
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -8,6 +10,7 @@ import numpy as np
 from netdmpc._arrays import Floats
 from netdmpc._errors import suggestion
 from netdmpc._problems import Invalid
+from netdmpc.project._stamps import parse
 
 
 def _axes(value: Any) -> int:
@@ -71,8 +74,56 @@ def by_subsystem(values: Any, names: Collection[str]) -> Any:
     return {name: values.loc[name] for name in values.index.unique(0)} if _axes(values) else values
 
 
+def _is_time(value: Any) -> bool:
+    if isinstance(value, str):
+        return (stamp := parse(value)) is not None and (bool(stamp.dates) or stamp.seconds is not None)
+    kinds = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
+    return isinstance(value, kinds) or type(value).__name__ == "Period"
+
+
+def _time(value: Any) -> str | float:
+    """A duration in seconds, and any other time as text."""
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    if isinstance(value, np.timedelta64):
+        return float(value / np.timedelta64(1, "s"))
+    return str(getattr(value, "start_time", value))
+
+
+def _begins_with_time(row: Any) -> bool:
+    return isinstance(row, list | tuple) and len(row) > 1 and _is_time(row[0])
+
+
+def with_times_apart(value: Any, names: Collection[str] = ()) -> Any:
+    """Values under an index, a column or keys of times become `times` and `rows`."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if _axes(value) and len(value):
+        if _is_time(value.index[0]) and value.index[0] not in names:
+            return {"times": list(map(_time, value.index)), "rows": value.reset_index(drop=True)}
+        for label in value.columns if _axes(value) == 2 else ():
+            if _is_time(value[label].iloc[0]):
+                return with_times_apart(value.set_index(label))
+    elif isinstance(value, Mapping) and value:
+        if all(_is_time(key) and key not in names for key in value):
+            return {"times": list(map(_time, value)), "rows": list(value.values())}
+        if "rows" in value and "rows" not in names:
+            rows, times = with_times_apart(value["rows"], names), value.get("times")
+            if isinstance(rows, Mapping) and rows.keys() == {"times", "rows"} and times is None:
+                return {**value, **rows}
+            if np.iterable(times) and not isinstance(times, str | Mapping):
+                return {**value, "times": [_time(time) if _is_time(time) else time for time in times]}
+        if isinstance(value.get("file"), os.PathLike):
+            return {**value, "file": os.fspath(value["file"])}
+    elif isinstance(value, list | tuple) and value and all(map(_begins_with_time, value)):
+        rows = [row[1] if len(row) == 2 else row[1:] for row in value]
+        return {"times": [_time(row[0]) for row in value], "rows": rows}
+    return value
+
+
 def sendable(value: Any) -> Any:
     """As dictionaries and arrays, for a process that knows the names."""
+    value = with_times_apart(value)
     if isinstance(value, Mapping):
         return {key: sendable(item) for key, item in value.items()}
     if _axes(value):

@@ -9,10 +9,11 @@ from typing import Any
 from netdmpc._problems import Problems
 from netdmpc.model._bounds import check_bounds
 from netdmpc.model._project import Project
-from netdmpc.project._changes import read_events
+from netdmpc.project._changes import read_events, start_by_events
 from netdmpc.project._consistency import check_hosts, read_plant
 from netdmpc.project._reader import Reader
 from netdmpc.project._schema import FORMAT, ProjectTable, validate
+from netdmpc.project._start import latest_first_stamp, read_start, read_zone
 from netdmpc.project._text import read_document
 from netdmpc.project._writer import project_table
 
@@ -28,12 +29,9 @@ def read_project(data: Mapping[str, Any], source: str = "", folder: Path | None 
     if table is None:
         problems.check()
     assert table is not None
-    reader = Reader(table, problems)
+    zone = read_zone(table.timezone, problems)
+    reader = Reader(table, problems, zone)
     subsystems, plant = reader.subsystems, table.plant
-    for name, subsystem in subsystems.items():
-        check_bounds(subsystem, subsystem.signals, 0, problems, ("subsystems", name))
-    for rows in reader.couplings:
-        check_bounds(rows, rows.signals, 0, problems, (rows.table, rows.name))
     if table.discretisation and table.time == "discrete":
         problems.add(("discretisation",), 'is for continuous models, and time is "discrete"')
     if whole := len(subsystems) == len(table.subsystems):
@@ -53,7 +51,13 @@ def read_project(data: Mapping[str, Any], source: str = "", folder: Path | None 
         table.hosts,
         source,
         folder,
+        timezone=zone,
     )
+    project = _dated(project, table, problems)
+    for name, subsystem in project.subsystems.items():
+        check_bounds(subsystem, subsystem.signals, 0, problems, ("subsystems", name))
+    for rows in project.couplings:
+        check_bounds(rows, rows.signals, 0, problems, (rows.table, rows.name))
     if not problems.lines:
         _check_dynamics(project, problems)
     if table.events and whole:
@@ -66,6 +70,15 @@ def read_project(data: Mapping[str, Any], source: str = "", folder: Path | None 
         _check_dynamics(project, problems)
         problems.check()
     return project
+
+
+def _dated(project: Project, table: ProjectTable, problems: Problems) -> Project:
+    start = read_start(table.start, project.timezone, problems)
+    if start is None:
+        start = latest_first_stamp(series for _, series in project.all_series())
+    if start is None and not problems.lines:
+        start = start_by_events(project, table.events)
+    return project if start is None else project.anchored(start)
 
 
 def _check_dynamics(project: Project, problems: Problems) -> None:

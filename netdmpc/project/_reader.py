@@ -10,6 +10,7 @@ import numpy as np
 from netdmpc._arrays import Floats
 from netdmpc._errors import no_such
 from netdmpc._problems import Invalid, Key, Problems
+from netdmpc.model._calendar import Calendar
 from netdmpc.model._discretise import in_steps
 from netdmpc.model._readout import operating_outputs
 from netdmpc.model._series import Series
@@ -18,6 +19,7 @@ from netdmpc.model._tuning import MATRICES
 from netdmpc.project import _numbers
 from netdmpc.project._dynamics import Dynamics, DynamicsReader
 from netdmpc.project._limits import MAX_DELAY_STEPS, MAX_SIGNALS
+from netdmpc.project._matrix_files import is_table
 from netdmpc.project._schema import ConstraintTable, CostTable, LinkTable, ProjectTable, SubsystemTable
 from netdmpc.project._values import Values, constant, zeros
 
@@ -62,14 +64,15 @@ def row_series(values: Values, key: Key, value: Any, default: Series, rows: Coup
         # A file that holds one value for each row is no time series, whatever its header.
         with suppress(Invalid):
             array = _numbers.array(value, values.problems.folder, NO_BOUND.get(str(key[-1])))
-            return Series(_numbers.vector(array, rows.size)[None])
+            if array.size > 1 or not is_table(value):
+                return Series(_numbers.vector(array, rows.size)[None])
     return values.series(key, value, default, rows.names_of(""))
 
 
 class Reader:
-    def __init__(self, project: ProjectTable, problems: Problems) -> None:
+    def __init__(self, project: ProjectTable, problems: Problems, zone: str) -> None:
         self._project, self._problems = project, problems
-        self._values = Values(problems, project.sample_time)
+        self._values = Values(problems, Calendar(float(project.sample_time), zone))
         self._rated = {
             event.subsystem
             for event in project.events

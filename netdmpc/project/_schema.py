@@ -164,6 +164,8 @@ class ProjectTable(Table):
     sample_time: Seconds
     horizon: Annotated[Whole, Field(ge=1, le=MAX_HORIZON)]
     time: Literal["continuous", "discrete"]
+    start: Any = optional("The date and time of step 0.")
+    timezone: Name = Field("UTC", description="An IANA name, for local stamps and daily schedules.")
     discretisation: Literal["held", "collocation"] | None = None
     subsystems: Annotated[dict[Name, SubsystemTable], Field(min_length=1, max_length=MAX_SUBSYSTEMS)]
     constraints: dict[Name, ConstraintTable] = {}

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,17 @@ ALMOST_NUMBER = re.compile(
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 Row = tuple[int, list[str]]
+
+
+class Grid(NamedTuple):
+    """The rows of a file that hold anything, as text."""
+
+    rows: list[Row]
+    delimiter: str
+    sheet: str | None
+    # The numbers of the lines with nothing in them, and of those with only empty cells.
+    blank: list[int]
+    empty: list[int]
 
 
 @dataclass(frozen=True)
@@ -78,19 +90,24 @@ def tidy(raw: Iterable[str]) -> list[str]:
     return [] if cells and re.match(r"(#|%|//)(\s|$)", cells[0]) else cells
 
 
-def tabulate(rows: list[Row], delimiter: str = ",", sheet: str | None = None) -> Table:
+def tabulate(grid: Grid, head: tuple[int, list[str] | None] | None = None) -> Table:
+    """`head` is the index of the first row of data, and the header, where those are known."""
+    rows, delimiter, sheet = grid[:3]
+    if head is None:
+        left = min((_indent(cells) for _, cells in rows), default=0)
+        first = next((k for k, (_, cells) in enumerate(rows) if not is_heading(cells[left:])), len(rows))
+        head = first, rows[first - 1][1] if first else None
+    rows, header = rows[head[0] :], head[1]
     if not rows:
         raise Invalid("holds no numbers")
-    if sheet is not None:
-        rows = _without_titles(rows)
-    margin = min(map(_indent, rows))
+    margin = min(_indent(cells) for _, cells in rows)
+    # On a sheet a title may stand left of the table, where it would hide the margin.
+    if header is not None and sheet is not None and len(header) <= margin:
+        header = None
+    if header is not None:
+        margin = min(margin, _indent(header))
+        header = header[margin:]
     rows = [(line, row[margin:]) for line, row in rows]
-
-    header = None
-    while rows and _is_heading(rows[0][1]):
-        header = rows.pop(0)[1]
-    if not rows:
-        raise Invalid("holds no numbers")
     width = max(len(row) for _, row in rows)
     if header is not None and len(header) > width and delimiter != " ":
         width = len(header)
@@ -106,18 +123,11 @@ def tabulate(rows: list[Row], delimiter: str = ",", sheet: str | None = None) ->
     return Table(header, rows, delimiter, sheet, margin)
 
 
-def _indent(row: Row) -> int:
-    return next(k for k, cell in enumerate(row[1]) if cell)
+def _indent(cells: list[str]) -> int:
+    return next(k for k, cell in enumerate(cells) if cell)
 
 
-def _without_titles(rows: list[Row]) -> list[Row]:
-    """On a sheet a title may stand left of the table, where it would hide the margin."""
-    first = next((k for k, (_, cells) in enumerate(rows) if not _is_heading(cells)), 0)
-    margin = min(map(_indent, rows[first:]))
-    return [row for row in rows[:first][-1:] if len(row[1]) > margin] + rows[first:]
-
-
-def _is_heading(cells: list[str]) -> bool:
+def is_heading(cells: list[str]) -> bool:
     if cells == ["", *map(str, range(len(cells) - 1))]:
         return True
     return not any(NUMBER.fullmatch(cell) or ALMOST_NUMBER.fullmatch(cell) for cell in cells)

@@ -8,10 +8,11 @@ import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc._problems import Invalid, Key, Problems
-from netdmpc.model._series import Series
+from netdmpc.model._calendar import Calendar
+from netdmpc.model._series import Series, side_by_side
 from netdmpc.model._subsystem import NO_BOUND, Soft
 from netdmpc.project import _numbers
-from netdmpc.project._labels import arranged, entries
+from netdmpc.project._labels import arranged, entries, with_times_apart
 from netdmpc.project._schema import SoftTable
 from netdmpc.project._time_series import read_series
 
@@ -33,11 +34,18 @@ def constant(size: int, value: float) -> Series:
     return Series(np.full((1, size), value))
 
 
+def _is_form(value: Any, names: Sequence[str]) -> bool:
+    """Whether a table is one of a file or of rows, and not one of signals that have such names."""
+    return (
+        isinstance(value, Mapping) and bool({"file", "rows"} & value.keys()) and not value.keys() <= {*names}
+    )
+
+
 class Values:
     """A value that is given by name may leave signals out. They keep their default."""
 
-    def __init__(self, problems: Problems, sample_time: float) -> None:
-        self.problems, self.sample_time = problems, sample_time
+    def __init__(self, problems: Problems, calendar: Calendar) -> None:
+        self.problems, self.calendar, self.sample_time = problems, calendar, calendar.sample_time
 
     def matrix(self, key: Key, value: Any, default: T, rows: Axis, columns: Axis) -> Floats | T:
         def read() -> Floats:
@@ -86,27 +94,33 @@ class Values:
 
     def _series(self, value: Any, default: Series, names: Sequence[str], signal: str) -> Series:
         folder, bound = self.problems.folder, NO_BOUND.get(signal)
-        in_file = isinstance(value, Mapping) and "file" in value and "file" not in names
-        if in_file or (isinstance(value, Mapping) and set(value) == {"file", "columns"}):
-            return read_series(value, tuple(names), self.sample_time, folder, bound)
+        value, timing = with_times_apart(value, names), {}
+        if _is_form(value, names):
+            if "rows" not in value:
+                return read_series(value, tuple(names), self.calendar, folder, bound)
+            timing, value = {key: item for key, item in value.items() if key != "rows"}, value["rows"]
         if (found := entries(value, names)) is not None:
-            columns = [
-                self._column(found[name], name, bound) if name in found else default.rows[:, k]
-                for k, name in enumerate(names)
-            ]
-            length = max(map(len, columns), default=1)
-            rows = np.array([np.pad(column, (0, length - len(column)), "edge") for column in columns])
-            return Series(rows.T.reshape(length, len(names)))
+            return side_by_side(
+                {
+                    name: self._column(found[name], name, bound, timing)
+                    if name in found
+                    else default.column(k)
+                    for k, name in enumerate(names)
+                }
+            )
         # For any other signal, too long a list is more likely a mistake than a forecast.
         if len(names) == 1 and (signal.endswith("price") or hasattr(value, "iloc")):
-            return Series(self._column(value, names[0], bound)[:, None])
-        return read_series(value, tuple(names), self.sample_time, folder, bound)
+            return self._column(value, names[0], bound, timing)
+        value = {**timing, "rows": value} if timing else value
+        return read_series(value, tuple(names), self.calendar, folder, bound)
 
-    def _column(self, value: Any, name: str, bound: float | None) -> Floats:
+    def _column(self, value: Any, name: str, bound: float | None, timing: Mapping[str, Any]) -> Series:
+        value = with_times_apart(value)
         if not isinstance(value, str | Mapping):
             value = self._array(value, bound)
             value = value[:, None] if value.ndim == 1 else value
-        return read_series(value, (name,), self.sample_time, self.problems.folder, bound).rows[:, 0]
+        value = {**timing, "rows": value} if timing else value
+        return read_series(value, (name,), self.calendar, self.problems.folder, bound)
 
     def _noting(self, key: Key, value: Any, default: T, read: Callable[[], Floats]) -> Floats | T:
         if value is not None:

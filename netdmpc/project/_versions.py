@@ -26,6 +26,9 @@ def format_of(data: Mapping[str, Any]) -> int:
     """For tables as they are written."""
     parts = data["subsystems"].values()
     rows = [table for kind in ("constraints", "costs") for table in data.get(kind, {}).values()]
+    changes = [event.get("set", {}) for event in data.get("events", ())]
+    series = [table.get(key) for table in (*parts, *changes) for key in SIGNALS]
+    series += [table.get(key) for table in rows for key in ("min", "max", "target")]
     first = (
         data.keys() <= TOP
         and all(data.get(key, {}).keys() <= known for key, known in SETTINGS.items())
@@ -33,7 +36,8 @@ def format_of(data: Mapping[str, Any]) -> int:
         and all(table.keys() <= SUBSYSTEM for table in parts)
         and all(link.keys() <= LINK for table in parts for link in table.get("from", {}).values())
         and all(table.keys() <= ROWS for table in rows)
+        and not any(isinstance(value, dict) for value in series)
         and all(np.ndim(table.get(key)) < 2 for table in rows for key in ("min", "max", "target"))
-        and all(event.get("set", {}).keys() <= SIGNALS for event in data.get("events", ()))
+        and all(change.keys() <= SIGNALS for change in changes)
     )
     return 1 if first else 2

@@ -16,12 +16,8 @@ from netdmpc.model._series import Series
 from netdmpc.model._subsystem import UNBOUNDED, Change, Coupling, Event, Soft, Subsystem
 from netdmpc.model._transfer import Transfer
 from netdmpc.model._tuning import OPTIONAL
+from netdmpc.project._inline import inline, stamp
 from netdmpc.project._versions import format_of
-
-
-def _series(series: Series) -> Floats:
-    rows: Floats = series.rows[0] if len(series.rows) == 1 else series.rows
-    return rows
 
 
 def _weight(matrix: Floats) -> Floats:
@@ -87,7 +83,7 @@ def subsystem_table(parts: Mapping[str, Subsystem], name: str, remote: bool) -> 
     defaults["y_ref"] = operating_outputs(parts, name) if part.outputs else 0.0
     for key, series in part.signals.items():
         if (series.rows != defaults.get(key, 0.0)).any() or (key == "du_max" and part.rated):
-            table[key] = _series(series)
+            table[key] = inline(series)
     if part.links:
         table["from"] = {
             name: {key: value for key, value in vars(link).items() if value is not None and value.any()}
@@ -110,7 +106,7 @@ def coupling_tables(couplings: Iterable[Coupling], own: Collection[str]) -> dict
             table |= {"l1": 0} if rows.table == "costs" else {"max": math.inf}
         else:
             table |= {key: value for key, value in rows.weights.items() if key == "l1" or value.any()}
-            table |= {key: _series(s) for key, s in rows.signals.items() if key != "price" or s.rows.any()}
+            table |= {key: inline(s) for key, s in rows.signals.items() if key != "price" or s.rows.any()}
             table |= {"soft": _soft(rows.soft)} if rows.soft else {}
         tables[rows.table][rows.name] = table
     return tables
@@ -122,7 +118,7 @@ def change_table(change: Change) -> dict[str, Any]:
     for key, value in change.items():
         kind, _, rest = key.partition(".")
         if isinstance(value, Series):
-            table[key] = _series(value)
+            table[key] = inline(value)
         elif kind == "from":
             other, _, field = rest.rpartition(".")
             table.setdefault(kind, {}).setdefault(other, {})[field] = value
@@ -147,6 +143,10 @@ def project_table(project: Project, own: Collection[str] | None = None) -> dict[
         "horizon": project.horizon,
         "time": project.time,
     }
+    if project.start is not None:
+        data["start"] = stamp(project.start)
+    if project.timezone != "UTC":
+        data["timezone"] = project.timezone
     if project.scheme == "collocation" or project.needs_collocation:
         data["discretisation"] = project.scheme
     own = project.subsystems.keys() if own is None else own

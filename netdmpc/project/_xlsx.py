@@ -13,7 +13,7 @@ from typing import Any
 from netdmpc._problems import Invalid
 from netdmpc.project._containers import check_unpacked, choose, optional_library, version
 from netdmpc.project._limits import MAX_ARRAY_ENTRIES
-from netdmpc.project._table import NUMBER, Table, cell_name, tabulate, tidy
+from netdmpc.project._table import NUMBER, Grid, cell_name, tidy
 
 LAST_ROW, LAST_COLUMN = 1_048_576, 16_384
 OLE_MARK = b"\xd0\xcf\x11\xe0"
@@ -22,7 +22,7 @@ OLE_MARK = b"\xd0\xcf\x11\xe0"
 Cells = dict[int, dict[int, str | None]]
 
 
-def read_sheet(path: Path, part: str | None) -> Table:
+def read_sheet(path: Path, part: str | None) -> Grid:
     """`part` is "Sheet" or "Sheet!B2:D5". A book with numbers on one sheet only needs none."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of styles and extensions, which are not read
@@ -30,7 +30,7 @@ def read_sheet(path: Path, part: str | None) -> Table:
         name, area = _sheet_and_area(book, part)
         cells = book.cells(name)
     left, top, right, bottom = _corners(area)
-    rows = []
+    grid = Grid([], ",", name, [], [])
     for row in range(top, min(bottom, max(cells, default=0)) + 1):
         found = {column: text for column, text in cells.get(row, {}).items() if left <= column <= right}
         for column, text in found.items():
@@ -40,8 +40,10 @@ def read_sheet(path: Path, part: str | None) -> Table:
                     "recalculate and save the book in a spreadsheet program"
                 )
         if texts := tidy(found.get(column + 1) or "" for column in range(max(found, default=0))):
-            rows.append((row, texts))
-    return tabulate(rows, sheet=name)
+            grid.rows.append((row, texts))
+        elif not any(text and text.strip() for text in found.values()):
+            grid.blank.append(row)
+    return grid
 
 
 def _sheet_and_area(book: "Book", part: str | None) -> tuple[str, str | None]:

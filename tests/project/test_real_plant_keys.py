@@ -165,7 +165,7 @@ def test_a_host_with_one_model_agrees_with_the_broker_unless_its_sensors_differ(
     assert "tank.measured differs" in mismatch(theirs, signature_of(project), set())
 
 
-@pytest.mark.parametrize("name", ["power5", "tanks", "masses", "platoon", "building"])
+@pytest.mark.parametrize("name", ["power5", "tanks", "masses", "platoon"])
 def test_a_project_without_new_keys_is_still_format_1(name):
     assert example(name)["format"] == 1
 

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import xlsxwriter
 
+from netdmpc.model._calendar import Calendar
 from netdmpc.project import _containers, _numbers
 from netdmpc.project._time_series import read_series
 from tests.project.test_matlab_files import refused
@@ -60,7 +61,7 @@ def test_a_series_is_that_of_the_same_csv(tmp_path):
     (tmp_path / "w.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
     for file in ("w.csv", "b.xlsx:W", "b.xlsx:W!B3:E5"):
         for value in (file, {"file": file, "columns": ["outside", "sun"]}):
-            series = read_series(value, ("outside", "sun"), 60.0, tmp_path, None)
+            series = read_series(value, ("outside", "sun"), Calendar(60.0), tmp_path, None)
             assert series.rows.tolist() == [[-2.5, 0], [-2.5, 0], [1, 80]]
 
 
