@@ -22,8 +22,12 @@ def series_table(grid: Grid, wanted: Collection[str]) -> Table:
         return sum(cell.casefold() in wanted or speaks_of_time(cell) for cell in cells)
 
     header, width = rows[first - 1], max(map(len, rows[first:]))
-    if first > 1 and len(header) <= len(names := rows[first - 2]) == width and known(names) > known(header):
-        units = [unit.strip("[]() ") for unit in header] + [""] * width
+    if (
+        first > 1
+        and max(len(header), width) <= len(names := rows[first - 2])
+        and known(names) > known(header)
+    ):
+        units = [unit.strip("[]() ") for unit in header] + [""] * len(names)
         header = [
             f"{name} ({unit})" if _needs_unit(name, wanted) and unit.strip("-") else name
             for name, unit in zip(names, units, strict=False)

@@ -34,6 +34,7 @@ DATE = re.compile(
 )
 DIGITS = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(\d\d)?(\d\d)?(\d\d)?")
 ELAPSED = re.compile(r"(\d+) days?(?:,? (\d+):(\d\d):(\d\d(?:\.\d+)?))?")
+ZERO = re.compile(r"0+([.,]0*)?")
 END = re.compile(r"(?<![a-z])(end|to|until|ende|bis)(?![a-z])")
 
 
@@ -59,16 +60,17 @@ def find_times(table: Table, wanted: Collection[str], calendar: Calendar) -> Whe
         return lambda row: table.place(table.rows[row][0], column)
 
     for k in free:
-        if all(spans := [ELAPSED.fullmatch(cell) for cell in cells[k]]):
-            parts = np.array([span.groups("0") for span in spans if span], float)
+        if all(map(ELAPSED.fullmatch, cells[k])):
+            parts = np.array([span.groups("0") for span in map(ELAPSED.fullmatch, cells[k]) if span], float)
             return When([k], elapsed(parts @ [DAY, HOUR, 60, 1], place(k), header[k]))
     used = _spell_out_dates(cells, header)
     if stamps := {k: s for k in free if (s := parse(cells[k][0]) or parse(cells[k][-1]))}:
         order = sorted(stamps, key=lambda k: bool(END.search(header[k])))
         days = [k for k in order if stamps[k].dates] or [k for k in order if stamps[k].weekday is not None]
         hours = [k for k in order if not stamps[k].dates and stamps[k].weekday is None]
-        # A column of notes may name days too.
-        if hours or any(stamps[k].dates or stamps[k].seconds is not None for k in days) or not named:
+        # Beside a count of time, days and hours with no date are only notes.
+        counted = any(CLOCK.fullmatch(header[k]) and ZERO.fullmatch(cells[k][0]) for k in named)
+        if any(stamp.dates for stamp in stamps.values()) or not counted:
             lead = (days or hours)[0]
             texts = cells[lead]
             # A sheet gives a date as its midnight.

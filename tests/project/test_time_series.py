@@ -120,6 +120,7 @@ def test_what_settles_day_and_month(title, stamps, start):
         ("date,outside\n46401,1", "no date or time"),
         ("outside\n1\n\n2\n3", "line 3: a value is missing"),
         ('outside\n""\n2\n3', "line 2: a value is missing"),
+        ("time,outside\nh,K\n0,\n1,", "line 3: a value is missing"),
         ("outside\nNaN\n2", "line 2"),
         ("0\n3.5\n1.0", "header that pandas writes"),
         ("0\n3\n1", "header that pandas writes"),
@@ -133,6 +134,11 @@ def test_what_is_doubtful_is_refused(text, told):
 @pytest.mark.parametrize("text", ["0\n0.5\n1\n\n", "0.0\n0.5\n1.0", "d\r\r\n0\r\r\n0.5\r\r\n1\r\r\n"])
 def test_a_real_zero_is_data(text):
     assert series_of(from_text(text)).rows[:, 0].tolist() == [0, 0.5, 1]
+
+
+def test_times_of_day_beside_a_count_of_time_are_notes():
+    text = "time (h),clock,outside\n0,23:00,1\n1,00:00,2\n2,01:00,3"
+    assert hourly(from_text(text)) == [1, 2, 3]
 
 
 def test_the_hour_that_comes_twice_goes_by_the_order_of_the_rows():
