@@ -23,7 +23,7 @@ def varies(lowering: Lowering, scenario: Scenario) -> bool:
 def sources_of_terms(lowering: Lowering, scenario: Scenario) -> list[object]:
     """What `fill` reads beside the project. A `set` replaces one of these."""
     addresses = (lowering.name, *(rows.address for _, rows in lowering.couplings))
-    return [scenario.overrides.get(address) for address in addresses]
+    return [scenario.project.start, *(scenario.overrides.get(address) for address in addresses)]
 
 
 def past_effect(lowering: Lowering, past: Mapping[str, Floats]) -> Floats:
