@@ -153,6 +153,7 @@ class PlantSide:
         for refusal in refusals:
             self.note("refused", detail=refusal)
         self._trouble("unstable_model", self.scenario.project.instability or "")
+        self._trouble("forecast_ended", ", ".join(self.scenario.stale()))
         self._measure()
         self._read_back()
         self._holds = holds(self.scenario, self._sensors, self._applied.__getitem__)

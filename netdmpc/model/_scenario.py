@@ -57,6 +57,12 @@ class Scenario:
     def signals(self, address: str) -> dict[str, Series]:
         return {**self.project.table(address).signals, **self.overrides.get(address, {})}
 
+    def stale(self) -> list[str]:
+        """The dated series that have run out."""
+        tables = (*self.present, *self.project.coupled) if self.project.start is not None else ()
+        found = ((address, *entry) for address in tables for entry in self.signals(address).items())
+        return [f"{address}.{key}" for address, key, series in found if series.stale(self.step)]
+
     def input_limits(self, name: str) -> Floats:
         step = self.step + self.project.control.delay_compensation
         return np.array([self.signal(name, key).at(step) for key in ("u_min", "u_max", "du_min", "du_max")])

@@ -18,6 +18,10 @@ from netdmpc.mpc._memory import positions
 ABSURD, PERSISTS, NO_VALUE = 20.0, 3, 1e30
 # With no bound on its side a signal has little to go by, so a smaller sample is never absurd.
 LEAST_ABSURD = 500.0
+# So many times is enough if the sample is also that far beyond a band between two bounds, in its widths.
+SUSPECT = 5.0
+# A first sample confirms x0 if it is within this share of it.
+CONFIRMS = 0.05
 MOST_TOLD = 20
 
 # A subsystem -> what its sensors were expected to show; NaN where nothing was.
@@ -66,7 +70,8 @@ class Sensors:
         self._span = spans({name: len(part.measured) for name, part in parts.items()})
         self._owners = [name for name, part in parts.items() for _ in part.measured]
         start = readings(parts, {name: part.x0 for name, part in parts.items()})
-        new = np.abs(np.concatenate(list(start.values())))[known:]
+        self._start = np.concatenate(list(start.values()))
+        new = np.abs(self._start[known:])
         self._seen, self._first = np.append(self._seen, new), np.append(self._first, new >= 0)
         self._good, self._last = (np.append(a, np.nan * new) for a in (self._good, self._last))
         self._bad, self._absurd, self._same = (
@@ -92,7 +97,7 @@ class Sensors:
             self._at = positions(self._span[name] for name in self._scenario.present)
         at, size = self._at, np.abs(measured)
         seen = self._seen[at] if self._absent else self._seen
-        if self._calm and (size <= ABSURD * seen).all():
+        if self._calm and (size <= SUSPECT * seen).all():
             self._seen[at if self._absent else slice(None)] = np.maximum(seen, size)
             return measured
         with np.errstate(invalid="ignore", over="ignore"):
@@ -102,7 +107,7 @@ class Sensors:
         rule, size = {key: values[at] for key, values in self._rules.items()}, np.abs(measured)
         missing = ~np.isfinite(measured)
         outside = (measured < rule["min"]) | (measured > rule["max"])
-        absurd = ~missing & ~outside & (size > ABSURD * self._seen[at])
+        absurd = ~missing & ~outside & (size > SUSPECT * self._seen[at])
         # A range that the user gives is what tells the possible from the absurd.
         absurd &= ~np.isfinite(np.where(measured < 0, rule["min"], rule["max"]))
         for name in dict.fromkeys(self._owners[k] for k in at[absurd]):
@@ -127,6 +132,10 @@ class Sensors:
         self._seen[at[usual]] = np.maximum(self._seen[at[usual]], size[usual])
         self._calm = not (self._ruled or bad.any() or absurd.any())
         self._name_faults(at, np.flatnonzero(bad), causes)
+        if self.unmeasured and self._bad[at].sum() == 1 == (absurd & bad).sum() < len(at):
+            # One wild sample at the very start: x0 stands in for it, if all other sensors bear x0 out.
+            confirmed = np.isclose(measured, self._start[at], rtol=CONFIRMS, atol=1e-9)[~bad].all()
+            self.unmeasured = set() if confirmed else self.unmeasured
         return np.where(bad, np.nan, measured)
 
     def _name_faults(self, at: Indices, bad: Indices, causes: dict[str, NDArray[np.bool_]]) -> None:
@@ -155,4 +164,5 @@ class Sensors:
         bounded = np.isfinite(np.where(samples < 0, low, high)) & (size > 0)
         if self._trusting and not np.isfinite([low, high]).any():
             size[self._first[own]] = np.inf
-        return np.maximum(ABSURD * size, np.where(bounded, 0.0, LEAST_ABSURD))
+        limit = np.minimum(ABSURD * size, np.maximum(SUSPECT * size, size + ABSURD * (high - low)))
+        return np.maximum(limit, np.where(bounded, 0.0, LEAST_ABSURD))

@@ -118,7 +118,10 @@ def sensors_of(name):
 @pytest.mark.parametrize("name", examples.NAMES)
 def test_one_absurd_sample_does_an_example_no_harm(name):
     rng, sensors = np.random.default_rng(1), sensors_of(name)
-    faults = [(rng.integers(1, 15), *sensors[rng.integers(len(sensors))], code) for code in FAULT_CODES]
+    faults = [
+        (step, *sensors[rng.integers(len(sensors))], code)
+        for step, code in zip(rng.permutation([0, 5, 11]), FAULT_CODES, strict=True)
+    ]
     assert max(harm(name, 30, faults)) < 0.02
 
 
