@@ -7,6 +7,7 @@ import datetime
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,7 @@ class Stamp(NamedTuple):
     offset: float | str | None
 
 
+@lru_cache(maxsize=256)
 def parse(text: str) -> Stamp | None:
     """None for what does not even look like a date or a time."""
     if len(text) > 80:

@@ -77,7 +77,7 @@ LABELLED = [
     ("x_ref", {"pos": [3, 4]}, [[3, 0], [4, 0]]),
     ("x_max", {"vel": 0.1}, [np.inf, 0.1]),
     ("x_max", np.ma.array([0, 0.1], mask=[1, 0]), [np.inf, 0.1]),
-    ("u_price", pd.Series([1.0, -2.0], index=pd.date_range("2026", periods=2)), [[1], [-2]]),
+    ("u_price", pd.Series([1.0, -2.0], index=[7, 8]), [[1], [-2]]),
     ("u_price", [1, -2], [[1], [-2]]),
     ("Q", pd.Series({"vel": 5, "pos": 1}), [1, 5]),
     ("Q", pd.DataFrame([[5, 1], [1, 2]], NAMES[::-1], NAMES[::-1]), [[2, 1], [1, 5]]),
