@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Many processes start, and without cached bytecode each would compile SciPy anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint bench campaign
+.PHONY: demo test test-lowest lint bench campaign tears
 
 demo: .venv/.has-base
 	$(BIN)/netdmpc demo
@@ -15,6 +15,9 @@ test-lowest: .venv-lowest/.has-test
 test test-lowest:
 	$(<D)/bin/pytest --numprocesses 2 --dist worksteal -m 'not realtime'
 	$(<D)/bin/pytest -m realtime
+
+tears: .venv/.has-test
+	$(BIN)/pytest tests/runs/test_power_cuts.py --tears 500 --timeout 0
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .

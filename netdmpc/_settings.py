@@ -69,6 +69,14 @@ class NetworkSettings(Table):
     speed: float = Field(1.0, gt=0, description="Plant seconds per real second with --realtime.")
 
 
+class RecordSettings(Table):
+    """How much of a run is kept."""
+
+    segment_mb: float = Field(100.0, gt=0, description="Size at which the records go on in new files.")
+    keep_mb: float = Field(10_000.0, gt=0, description="Size above which the oldest segment is deleted.")
+    keep_days: Annotated[float, Field(gt=0)] | None = optional("Age at which a segment is deleted.")
+
+
 class HostTable(Table):
     """One machine, and what runs on it."""
 

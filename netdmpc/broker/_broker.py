@@ -14,6 +14,7 @@ from netdmpc._errors import InputError, RunError
 from netdmpc.broker._membership import Membership
 from netdmpc.broker._prometheus import serve_metrics
 from netdmpc.broker._system_status import system_status
+from netdmpc.broker._versions import Versions
 from netdmpc.model._project import Project
 from netdmpc.net._codec import Malformed, Message, WrongVersion, decode, encode, unpack
 from netdmpc.net._endpoints import Endpoint
@@ -39,6 +40,7 @@ TROUBLES = {
     "snapshot_failed",
     "measurement_missing",
     "unstable_model",
+    "versions_differ",
 }
 
 
@@ -74,9 +76,13 @@ class Broker:
             self.metrics = serve_metrics(metrics, lambda: self._snapshot) if metrics else None
             self.recorder = Recorder(folder, project, overwrite, resume=True)
             self._cleanup = stack.pop_all()
-        for addition in self.recorder.additions:
-            self.recorder.project = with_addition(self.recorder.project, addition)
-        self._signature = signature_of(self.recorder.project)
+        self._signature = signature_of(project)
+        self._versions = Versions(self._signature.versions, self._note)
+        for addition in self.recorder.state.additions:
+            if addition["name"] not in self.recorder.project.subsystems:
+                self.recorder.project = with_addition(self.recorder.project, addition)
+                self._signature = signature_of(self.recorder.project)
+                self._versions.extend(self._signature.versions)
         self._incarnation = secrets.randbits(60)
         self._roster: Roster | None = None
         self._last: Record | None = None
@@ -130,7 +136,7 @@ class Broker:
     def status(self) -> dict[str, Any]:
         dropped = self._dropped + (self._relay.dropped if self._relay else 0)
         relay = {"relay": self._relay.ports if self._relay else None}
-        return system_status(self.recorder, self._members, self._last, dropped) | relay
+        return system_status(self.recorder, self._members, self._versions, self._last, dropped) | relay
 
     def _note(self, event: str, **details: Any) -> None:
         self.recorder.note(event, **details)
@@ -146,10 +152,9 @@ class Broker:
         self._router.send_multipart([address, encode(receiver, BROKER, kind, body)])
 
     def _flush(self, now: float) -> None:
-        """Acknowledge steps only once they are written, or are being held for a full disk."""
-        if not self.recorder.flush_if_due(now):
-            return
-        before, self._flushed = self._flushed, self.recorder.recorded
+        """Acknowledge steps only once they are synced, or are being held for a failing disk."""
+        self.recorder.flush_if_due(now)
+        before, self._flushed = self._flushed, max(self._flushed, self.recorder.secured)
         if before != self._flushed and (gateway := self._members.seats.get(GATEWAY)):
             self._send(
                 gateway.address, GATEWAY, "ack", Ack(incarnation=self._incarnation, recorded=self._flushed)
@@ -220,7 +225,7 @@ class Broker:
         member, project = join.member, self.recorder.project
         granted = self._keyring.grants[process].subsystems if self._keyring else member.subsystems
         unknown = [name for name in member.subsystems if name not in project.subsystems]
-        added = {addition["name"] for addition in self.recorder.additions}
+        added = {addition["name"] for addition in self.recorder.state.additions}
         if beyond := set(member.subsystems) - set(granted):
             self._refuse(address, process, f"its key does not speak for {min(beyond)!r}")
         elif difference := mismatch(join.outline, self._signature, added):
@@ -234,8 +239,9 @@ class Broker:
             )
         elif not (rivals := self._members.rivals(process, member)):
             self._members.seat(process, member, address, now)
-            if join.epoch > self.recorder.epoch:
-                self.recorder.epoch, self._members.changed = join.epoch, True
+            self._versions.join(process, member, join.outline.versions, self._members.seats)
+            if join.epoch > self.recorder.state.epoch:
+                self.recorder.state.epoch, self._members.changed = join.epoch, True
             self._greet(process, join.epoch)
         elif self._members.outlived(member, rivals, now):
             self._refuse(address, process, f"its place is already claimed by a running {rivals[0]}")
@@ -250,7 +256,7 @@ class Broker:
 
     def _send_roster(self, process: str) -> None:
         assert self._roster is not None
-        private = {"checkpoint": self.recorder.checkpoint, "pending": self.recorder.pending}
+        private = {"checkpoint": self.recorder.checkpoint, "pending": self.recorder.state.pending}
         roster = self._roster.model_copy(update=private if process == GATEWAY else {})
         self._send(self._members.seats[process].address, process, "roster", roster)
 
@@ -259,19 +265,19 @@ class Broker:
         if not members.changed:
             return
         # After a restart, those who have not yet found the broker again must not be left out.
-        if self._roster is None and self.recorder.epoch and now - self._started < 2 * self._timeout:
+        if self._roster is None and self.recorder.state.epoch and now - self._started < 2 * self._timeout:
             hosted = {name for seat in members.seats.values() for name in seat.member.subsystems}
             if GATEWAY not in members.seats or hosted != self.recorder.project.subsystems.keys():
                 return
         members.changed = False
-        self.recorder.epoch += 1
+        self.recorder.state.epoch += 1
         self._roster = Roster(
-            epoch=self.recorder.epoch,
+            epoch=self.recorder.state.epoch,
             members={process: seat.member for process, seat in members.seats.items()},
             cuts=sorted(members.cuts),
             keys={name: key for name, key in self._sockets.keys.items() if name not in (OPERATOR, BROKER)},
             relay=self._relay.ports if self._relay else None,
-            additions=self.recorder.additions,
+            additions=self.recorder.state.additions,
         )
         for process in members.seats:
             self._send_roster(process)
@@ -295,7 +301,9 @@ class Broker:
             case _:
                 raise Malformed("not a record")
         # A later step waits for the one before it to be sent again, unless that is gone for good.
-        if record.step == max(self.recorder.recorded + 1, oldest) == record.checkpoint.step:
+        before = record.step - 1 if record.previous is None else record.previous
+        recorded = self.recorder.recorded
+        if recorded < record.step == record.checkpoint.step and (before <= recorded or record.step == oldest):
             self.recorder.add(record)
             self._last = record
             for event in record.events:
@@ -338,6 +346,7 @@ class Broker:
             raise InputError("the description of the new subsystem is malformed") from None
         self.recorder.add_addition(addition, project)
         self._signature, self._members.changed = signature_of(project), True
+        self._versions.extend(self._signature.versions)
         self._publish_roster(time.monotonic())
 
     def _answer(self, answer: Answer) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from netdmpc._errors import InputError
+from netdmpc.broker._versions import differing
 from netdmpc.net._endpoints import Endpoint
 
 
@@ -32,7 +33,19 @@ class _Collector:
         )
         for process, entry in {**status["processes"], "broker": status}.items():
             dropped.add_metric([process], entry["dropped"])
-        yield from (steps, dropped)
+        version = GaugeMetricFamily(
+            "netdmpc_version_info",
+            "A process's version of a table.",
+            labels=["subsystem", "process", "version"],
+        )
+        differ = GaugeMetricFamily(
+            "netdmpc_versions_differ", "1 if processes have different versions.", labels=["subsystem"]
+        )
+        for subsystem, held in status["versions"].items():
+            differ.add_metric([subsystem], differing(held))
+            for process, fingerprint in held.items():
+                version.add_metric([subsystem, process, fingerprint or "unknown"], 1)
+        yield from (steps, dropped, version, differ)
 
         readings: tuple[tuple[str, str, Callable[[dict[str, Any]], float | None]], ...] = (
             ("node_up", "1 if the subsystem has a node.", lambda row: row["process"] is not None),

@@ -3,13 +3,14 @@
 from typing import Any
 
 from netdmpc.broker._membership import Membership
+from netdmpc.broker._versions import Versions
 from netdmpc.net._messages import GATEWAY, Record
 from netdmpc.project._writer import plain
 from netdmpc.runs._recorder import Recorder
 
 
 def system_status(
-    recorder: Recorder, members: Membership, last: Record | None, dropped: int
+    recorder: Recorder, members: Membership, versions: Versions, last: Record | None, dropped: int
 ) -> dict[str, Any]:
     parts = recorder.project.subsystems
     host = {name: process for process, seat in members.seats.items() for name in seat.member.subsystems}
@@ -25,13 +26,14 @@ def system_status(
         }
     status: dict[str, Any] = {
         "state": "running" if GATEWAY in members.seats and last else "waiting",
-        "epoch": recorder.epoch,
+        "epoch": recorder.state.epoch,
         "step": recorder.recorded,
         "processes": {
             process: {"endpoint": seat.member.endpoint, "dropped": seat.beat.dropped if seat.beat else 0}
             for process, seat in sorted(members.seats.items())
         },
         "subsystems": subsystems,
+        "versions": versions.table(members.seats),
         "cuts": sorted(members.cuts),
         "dropped": dropped,
         "disk_error": recorder.error,

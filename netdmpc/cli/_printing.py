@@ -51,7 +51,15 @@ def progress(steps: int) -> Iterator[Callable[[int], None]]:
     yield show
 
 
-def summary(figures: Mapping[str, Any]) -> str:
+def _bill(bill: Mapping[str, float]) -> str:
+    total, energy, demand = (
+        f"{value:,.2f}" if abs(value) >= 1 else f"{round(value, 9) + 0.0:.4g}"
+        for value in (bill["total"], bill["energy"], bill["demand_charge"])
+    )
+    return f"bill                {total}" + f" (energy {energy}, demand charge {demand})" * (demand != "0")
+
+
+def summary(figures: Mapping[str, Any], bill: Mapping[str, float] | None = None) -> str:
     others = ", ".join(
         f"{count} {status}" for status, count in figures["statuses"].items() if status != "solved"
     )
@@ -60,7 +68,8 @@ def summary(figures: Mapping[str, Any]) -> str:
         [
             f"{figures['solved_steps']} of {figures['steps']} steps solved"
             + f" (subsystem steps: {others})" * bool(others),
-            f"mean cost per step  {cost}",
+            *[f"mean cost per step  {cost}"] * (figures["mean_cost"] != 0),
+            *([_bill(bill)] if bill else []),
             f"iterations          {figures['mean_iterations']:.1f} mean, {figures['max_iterations']} at most",
             f"exchanges           {figures['mean_exchanges']:.1f} mean",
             f"latency             {figures['mean_latency_ms']:.1f} ms mean, "

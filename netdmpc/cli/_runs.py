@@ -1,6 +1,7 @@
 """Commands that run a closed loop on this machine, and report on it."""
 
 import sys
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Annotated
@@ -39,7 +40,8 @@ def run(
     """Run the closed loop: a broker, the plant, and a node per subsystem."""
     from netdmpc.process._lifecycle import log_as, stopping
     from netdmpc.project._loading import load_project
-    from netdmpc.runs._format import read_description
+    from netdmpc.runs._bill import is_priced
+    from netdmpc.runs._description import read_description
 
     if in_process and (processes or bind):
         raise InputError("--in-process goes with neither --processes nor --bind")
@@ -66,8 +68,15 @@ def run(
                 listening=_announce,
                 progress=show,
             )
-    figures = read_description(folder)["summary"]
-    print(f"{summary(figures)}\nrun folder          {folder}")
+    description, _ = read_description(folder)
+    if description is None:
+        raise RunError(f"{folder}: the run folder is damaged")
+    figures, bill = description["summary"], None
+    if is_priced(project):
+        from netdmpc.report._run import load_run
+
+        bill = load_run(folder).bill
+    print(f"{summary(figures, bill)}\nrun folder          {folder}")
     if stop:
         print("Interrupted.", file=sys.stderr)
         raise Exit(128 + stop.signal)
@@ -90,13 +99,32 @@ def report(
     project: Annotated[
         Path | None, Option(metavar="FILE", help="The full project, if the broker had only part.")
     ] = None,
+    since: Annotated[
+        str | None, Option(metavar="WHEN", help="From this step, duration (36h) or date (2027-03-28T06:00).")
+    ] = None,
+    until: Annotated[str | None, Option(metavar="WHEN", help="Until just before this one.")] = None,
+    last: Annotated[
+        str | None, Option(metavar="SPAN", help="Only the last steps (500) or time (24h).")
+    ] = None,
+    follow: Annotated[
+        bool, Option("--follow", help="Keep the open page up to date, until the run ends or Ctrl-C.")
+    ] = False,
 ) -> None:
     """Write DIR/report.html, which needs no network."""
     import netdmpc
+    from netdmpc.process._lifecycle import stopping
+    from netdmpc.report import _follow
     from netdmpc.runs._format import REPORT
 
-    netdmpc.load_run(folder, netdmpc.load(project) if project else None).write_report(folder / REPORT)
-    print(f"report              {folder / REPORT}")
+    network = netdmpc.load(project) if project else None
+    load = partial(netdmpc.load_run, folder, network, since=since, until=until, last=last)
+    announce = partial(print, f"report              {folder / REPORT}", flush=True)
+    if follow:
+        with stopping() as stop:
+            _follow.follow(folder, load, lambda: stop, announce)
+    else:
+        load().write_report(folder / REPORT)
+        announce()
 
 
 def drill(

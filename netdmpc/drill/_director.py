@@ -21,7 +21,7 @@ from netdmpc.net._messages import BROKER, GATEWAY
 from netdmpc.process._lifecycle import Stop
 from netdmpc.report._run import load_run
 from netdmpc.runs._format import EVENTS
-from netdmpc.runs._recorder import check_free
+from netdmpc.runs._opening import check_free
 
 LOG = "drill.log"
 # A spare process is started this many steps before it is needed.

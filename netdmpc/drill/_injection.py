@@ -165,21 +165,21 @@ class Injector:
             return plant
 
     def _disk(self) -> None:
+        from netdmpc.runs._disk import Batch, Disk
         from netdmpc.runs._format import TRAJECTORY
-        from netdmpc.runs._recorder import Recorder
 
         room: list[int] = []
 
         # A limit on file sizes makes the kernel refuse writes as a full disk does, in mid-line too.
-        @_wrap(Recorder, "flush")
-        def _(flush: Any, recorder: Recorder) -> None:
+        @_wrap(Disk, "write")
+        def _(write: Any, disk: Disk, batch: Batch) -> None:
             limits = resource.getrlimit(resource.RLIMIT_FSIZE)
             if any(self._active("disk_full")):
-                room[:] = room or [(recorder.folder / TRAJECTORY).stat().st_size + 30]
+                room[:] = room or [(disk.folder / TRAJECTORY).stat().st_size + 30]
                 resource.setrlimit(resource.RLIMIT_FSIZE, (room[0], limits[1]))
             else:
                 room.clear()
             try:
-                flush(recorder)
+                write(disk, batch)
             finally:
                 resource.setrlimit(resource.RLIMIT_FSIZE, limits)

@@ -20,7 +20,7 @@ from netdmpc.net._endpoints import WILDCARDS, Endpoint
 from netdmpc.net._messages import BROKER, GATEWAY, node_name, shard_name
 from netdmpc.operator._operator import Operator
 from netdmpc.process._lifecycle import GRACE_SECONDS, LIFELINE, Stop
-from netdmpc.runs._recorder import check_free
+from netdmpc.runs._opening import check_free
 
 log = logging.getLogger("netdmpc")
 # More than this many nodes are started only when --processes asks for them.

@@ -9,7 +9,14 @@ from typing import Any
 
 from netdmpc._errors import InputError, no_such
 from netdmpc._problems import Key, Problems
-from netdmpc._settings import ControlSettings, HostTable, NetworkSettings, PlantSettings, SolverSettings
+from netdmpc._settings import (
+    ControlSettings,
+    HostTable,
+    NetworkSettings,
+    PlantSettings,
+    RecordSettings,
+    SolverSettings,
+)
 from netdmpc.model._discretise import Discrete, Scheme, discretise, terminal_weight
 from netdmpc.model._stability import Destabilised, destabilised
 from netdmpc.model._subsystem import Coupling, Event, Subsystem
@@ -29,6 +36,7 @@ class Project:
     control: ControlSettings
     plant: PlantSettings
     network: NetworkSettings
+    record: RecordSettings
     hosts: Mapping[str, HostTable]
     # For messages, and for finding a user's plant code.
     source: str

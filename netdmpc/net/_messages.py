@@ -53,6 +53,8 @@ class Signature(Body):
     links: dict[str, list[str]]
     # Subsystem -> its outputs, sensors and dead time, where it has any.
     details: dict[str, dict[str, Any]] = {}
+    # Subsystem -> a fingerprint of its table, where the process has the model. These may differ.
+    versions: dict[str, Annotated[str, Field(max_length=64)]] = {}
 
 
 class Member(Body):

@@ -5,6 +5,8 @@ import zlib
 from netdmpc._problems import dotted
 from netdmpc.model._project import Project
 from netdmpc.net._messages import Signature
+from netdmpc.project._writer import subsystem_table
+from netdmpc.runs._description import fingerprint
 
 # Processes of release 0.1 know the default metric as `overlap`, and lack this key.
 AS_SET = "solver.metric, as set,"
@@ -40,7 +42,19 @@ def signature_of(project: Project) -> Signature:
                 "input_delay": part.input_delay.tolist(),
             }
     links |= {dotted((rows.table, rows.name)): rows.members for rows in project.couplings}
-    return Signature(settings=settings, sizes=sizes, links=links, details=details)
+    return Signature(
+        settings=settings, sizes=sizes, links=links, details=details, versions=_versions(project)
+    )
+
+
+def _versions(project: Project) -> dict[str, str]:
+    parts = project.subsystems
+    # A subsystem that is added while running starts unplugged, whatever its file says.
+    return {
+        name: fingerprint(subsystem_table(parts, name, remote=False) | {"connected": None})[:8]
+        for name, part in parts.items()
+        if not part.remote
+    }
 
 
 def mismatch(theirs: Signature, ours: Signature, added: set[str]) -> str | None:

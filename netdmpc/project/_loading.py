@@ -50,6 +50,7 @@ def read_project(data: Mapping[str, Any], source: str = "", folder: Path | None 
         table.control,
         plant,
         table.network,
+        table.record,
         table.hosts,
         source,
         folder,

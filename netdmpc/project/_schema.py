@@ -7,7 +7,14 @@ from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 
 from netdmpc._errors import suggestion
 from netdmpc._problems import Key, Problems
-from netdmpc._settings import ControlSettings, HostTable, NetworkSettings, PlantSettings, SolverSettings
+from netdmpc._settings import (
+    ControlSettings,
+    HostTable,
+    NetworkSettings,
+    PlantSettings,
+    RecordSettings,
+    SolverSettings,
+)
 from netdmpc._tables import Name, Names, Numbers, Seconds, Table, Whole, listed, optional
 from netdmpc.project._limits import MAX_HORIZON, MAX_SUBSYSTEMS
 
@@ -174,6 +181,7 @@ class ProjectTable(Table):
     control: ControlSettings = ControlSettings.model_validate({})
     plant: PlantSettings = PlantSettings.model_validate({})
     network: NetworkSettings = NetworkSettings.model_validate({})
+    record: RecordSettings = RecordSettings.model_validate({})
     hosts: dict[Name, HostTable] = {}
 
 

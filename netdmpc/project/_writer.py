@@ -160,7 +160,7 @@ def project_table(project: Project, own: Collection[str] | None = None) -> dict[
         "events": [event_table(event) for event in project.events if event.subsystem in addresses],
         "hosts": {name: host.model_dump(exclude_defaults=True) for name, host in project.hosts.items()},
     }
-    for key in ("solver", "control", "plant", "network"):
+    for key in ("solver", "control", "plant", "network", "record"):
         tables[key] = getattr(project, key).model_dump(exclude_defaults=True)
     data |= {key: table for key, table in tables.items() if table}
     return {"format": format_of(data)} | data

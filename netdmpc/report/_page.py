@@ -24,7 +24,7 @@ MOST_BREACHES = 12
 
 
 def _verdict(run: Recording, found: Assessment) -> dict[str, str]:
-    steps = len(run.time)
+    steps = int(anywhere(found.present).sum())
     unsolved, bad, outside, broken = (
         int(anywhere(s).sum())
         for s in (found.unsolved, found.bad_input, found.state_outside, found.constraint_broken)
@@ -62,7 +62,7 @@ def _verdict(run: Recording, found: Assessment) -> dict[str, str]:
         values[np.isfinite(values)] for values in (worst(run.latency_ms), worst(run.iterations))
     )
     if found.cost.any() and not remote:
-        figures["mean cost per step"] = f"{found.cost.mean():.5g}"
+        figures["mean cost per step"] = f"{found.cost.sum() / max(steps, 1):.5g}"
     if len(iterations):
         figures["iterations, mean and most"] = f"{iterations.mean():.1f} / {iterations.max():.0f}"
     if len(latency):
@@ -71,7 +71,11 @@ def _verdict(run: Recording, found: Assessment) -> dict[str, str]:
             *np.percentile(latency, [50, 99])
         )
     size = f"{count(len(run.x), 'subsystem')}, {count(steps, 'step')} of {duration(run.network.sample_time)}"
+    if steps and (run.steps[0] or run.stamps is not None or steps < run.summary["steps"]):
+        size += ", from {} to {}".format(*(TimeAxis(run).label(int(run.steps[k])) for k in (0, -1)))
     ending = "" if run.state in ("finished", "stopped") else " The run was cut short, or is still going."
+    if any(event["event"] == "damaged" for event in run.events):
+        ending += " Files of the folder were damaged; the events say which."
     if remote:
         ending += (
             f" The folder lacks the bounds, targets and prices of {count(remote, 'remote subsystem')};"
@@ -97,14 +101,14 @@ def _breaches(run: Recording, found: Assessment) -> str:
     time, lines = TimeAxis(run), []
     for breach in sorted(found.breaches, key=lambda b: (b.soft, -np.count_nonzero(b.excess)))[:MOST_BREACHES]:
         owner = breach.address if breach.address in run.x else "constraint"
-        step = int(breach.excess.argmax())
+        row = int(breach.excess.argmax())
         lines.append(
             (
                 f"{owner}: {breach.signal}",
                 "soft" if breach.soft else "hard",
                 f"{np.count_nonzero(breach.excess):,}",
-                f"{breach.excess[step]:.4g}",
-                time.label(step),
+                f"{breach.excess[row]:.4g}",
+                time.label(int(run.steps[row])),
             )
         )
     header = "Out of bounds", "Bound", "Steps", "At worst by", "At"
@@ -126,8 +130,19 @@ def _events(run: Recording) -> str:
 
 
 def page(run: Recording) -> str:
+    return framed(contents(run))
+
+
+def framed(parts: dict[str, str], news: str = "") -> str:
+    """With `news`, the page keeps loading that script, which brings it new contents."""
     from plotly.offline import get_plotlyjs
 
+    template = Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
+    return template.substitute(parts, plotly=get_plotlyjs(), news=escape(news))
+
+
+def contents(run: Recording) -> dict[str, str]:
+    """The parts of the page that tell of the run, as HTML."""
     found, names = assess(run), list(run.x)
     trouble = {
         name: int((found.unsolved[name] | found.state_outside[name] | found.constraint_broken[name]).sum())
@@ -146,17 +161,17 @@ def page(run: Recording) -> str:
     for key, (_, shown) in views.items():
         figures[f"signals-{key}"] = signals_figure(run, shown, points, found.breaches)
     estimates = " Dots are measurements, and the lines beside them estimates." * run._project.estimates
-    return Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8")).substitute(
-        _verdict(run, found),
-        breaches=_breaches(run, found),
-        bill=bill_section(run, found),
-        options="".join(
+    verdict = _verdict(run, found)
+    top = '<h1 class="{tone}">{headline}</h1>\n<p>{about}</p>\n{tiles}\n{expectations}\n'.format(**verdict)
+    return {
+        "headline": verdict["headline"],
+        "verdict": f"{top}{_breaches(run, found)}\n{bill_section(run, found)}",
+        "choice": "".join(
             f'<option value="{key}"{" selected" * (key == first)}>{escape(label)}</option>'
             for key, (label, _) in views.items()
         ),
-        key=estimates + " A red cross is out of bounds." * bool(found.breaches),
-        rows=_rows(run, found),
-        events=_events(run),
-        data="\n".join(data(*item) for item in figures.items()),
-        plotly=get_plotlyjs(),
-    )
+        "key": estimates + " A red cross is out of bounds." * bool(found.breaches),
+        "coupled": _rows(run, found),
+        "events": _events(run),
+        "data": "\n".join(data(*item) for item in figures.items()),
+    }

@@ -115,7 +115,7 @@ class Panels:
         values = np.where(np.isfinite(values), values, np.nan)
         kept = _telling(values, self._points, every=style["mode"] == "markers")
         y = [None if np.isnan(value) else float(f"{value:.6g}") for value in values[kept].tolist()]
-        x = self.time.evenly() if len(kept) == len(values) else {"x": self.time.at(kept.tolist())}
+        x = self.time.of_rows(kept)
         self.data.append({"y": y, "yaxis": _axis(panel), "name": text(name), "showlegend": False} | x | style)
 
 

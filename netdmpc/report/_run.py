@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,10 @@ from netdmpc.project._network import Network
 from netdmpc.report._page import page
 from netdmpc.report._signals_figure import MOST_TOGETHER, signals_figure
 from netdmpc.runs._bill import demand_charges, purchases, totals
-from netdmpc.runs._recording import Recording, read_folder
+from netdmpc.runs._reading import read_folder
+from netdmpc.runs._recording import Recording
 from netdmpc.runs._rows import coupled_rows
+from netdmpc.runs._window import Moment, Window
 
 
 class Run(Recording):
@@ -20,6 +23,7 @@ class Run(Recording):
     `x`, `y`, `u`, `measured`, `x_estimate`, `y_estimate`, `status`, `iterations`, `exchanges`, `residual`
     and `latency_ms` are dictionaries of arrays by subsystem. `x` and `y` are as measured where there is a
     sensor, and else as estimated. `time` is in seconds; `events` and `summary` are as in the run folder.
+    `steps` has each row's step, and `stamps` its date in UTC, or is None for a run without dates.
     """
 
     @property
@@ -43,9 +47,18 @@ class Run(Recording):
         return f"<Run of {len(self.time)} steps and {len(self.x)} subsystems, {self.state}>"
 
 
-def load_run(folder: str | os.PathLike[str], network: Network | None = None) -> Run:
+def load_run(
+    folder: str | os.PathLike[str],
+    network: Network | None = None,
+    *,
+    since: Moment | None = None,
+    until: Moment | None = None,
+    last: int | str | timedelta | None = None,
+) -> Run:
     """Read a run folder, also one that is still being written or was cut short.
 
-    `network` supplies the models that a deployed broker did not have.
+    `network` supplies the models that a deployed broker did not have. `since` and `until`, which is
+    left out, are each a step, a duration from step 0 such as "36h", or a date. `last` is a number of steps
+    or a duration.
     """
-    return read_folder(Run, Path(folder), network)
+    return read_folder(Run, Path(folder), network._project if network else None, Window(since, until, last))

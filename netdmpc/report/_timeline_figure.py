@@ -47,7 +47,7 @@ def _status_strip(run: Recording, most: int = 1500) -> dict[str, Any]:
         "z": ranks,
         "text": [[text(order[k] or "absent") for k in row] for row in ranks],
         "y": [text(name) for name in names],
-        **TimeAxis(run).evenly((width - 1) / 2, width),
+        "x": TimeAxis(run).edges(width),
         "zmin": -0.5,
         "zmax": len(order) - 0.5,
         "colorscale": scale,
@@ -62,7 +62,8 @@ def _event_marks(run: Recording) -> dict[str, Any]:
     """A mark for each step with events, or for each stretch of steps if those are many."""
     news = list(filter(is_news, run.events))
     crowded = len({event["step"] for event in news}) > MOST_EVENT_MARKS
-    width = 1 + len(run.time) // MOST_EVENT_MARKS if crowded else 1
+    span = int(np.ptp(run.steps)) + 1 if len(run.steps) else 0
+    width = 1 + span // MOST_EVENT_MARKS if crowded else 1
     stretches: dict[int, list[Event]] = defaultdict(list)
     # Trouble comes first in its mark, and its mark is drawn on top.
     for event in sorted(news, key=lambda event: event["event"] in PLANNED):

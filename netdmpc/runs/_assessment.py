@@ -49,7 +49,7 @@ def assess(run: Recording) -> Assessment:
         low, high, down, up = (
             np.roll(run.setting(name, key), -ahead, 0) for key in ("u_min", "u_max", "du_min", "du_max")
         )
-        change = np.diff(u, axis=0, prepend=part.u_prev[None])
+        change = np.diff(u, axis=0, prepend=run._u_before[name][None])
         slack = ROUNDING * (1 + np.abs(u))
         # A bound that has moved wins over a rate limit.
         too_fast = ((change < down - slack) & (u < high)) | ((change > up + slack) & (u > low))

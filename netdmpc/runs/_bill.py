@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from netdmpc._arrays import Floats
+from netdmpc.model._project import Project
 from netdmpc.runs._recording import Recording
 from netdmpc.runs._rows import Rows, acting_inputs
 
@@ -40,6 +42,15 @@ class DemandCharge:
         return self.rate * max(self.value - self.target, 0.0)
 
 
+def is_priced(project: Project) -> bool:
+    """Whether it has or sets a price or a demand charge."""
+    tables: list[Mapping[str, Any]] = [part.signals for part in project.subsystems.values()]
+    tables += [{**rows.signals, **rows.weights} for rows in project.couplings]
+    tables += [event.values for event in project.events]
+    found = (table[key] for table in tables for key in ("price", "u_price", "peak") if key in table)
+    return any(getattr(value, "rows", value).any() for value in found)
+
+
 def purchases(run: Recording, rows: Mapping[str, Rows]) -> Iterator[Purchase]:
     for address, found in rows.items():
         if found.table.table == "costs":
@@ -64,8 +75,10 @@ def demand_charges(run: Recording, rows: Mapping[str, Rows]) -> Iterator[DemandC
         columns = found.values.T, run.setting(address, "target").T, found.weight("peak").T
         for label, value, target, rate in zip(found.labels, *columns, strict=True):
             if len(charged := np.flatnonzero(np.isfinite(value) & (rate > 0))):
-                step = int(charged[np.argmax(rate[charged] * (value - target)[charged])])
-                yield DemandCharge(label, step, float(value[step]), float(target[step]), float(rate[step]))
+                row = int(charged[np.argmax(rate[charged] * (value - target)[charged])])
+                yield DemandCharge(
+                    label, int(run.steps[row]), *(float(v[row]) for v in (value, target, rate))
+                )
 
 
 def totals(bought: Sequence[Purchase], charges: Sequence[DemandCharge]) -> dict[str, float]:

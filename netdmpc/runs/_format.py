@@ -1,28 +1,33 @@
 """The format of a run folder."""
 
-import json
 from pathlib import Path
-from typing import Any
 
 from netdmpc._errors import InputError
 
-# A folder has the format of its project.
+# A folder has the format of its project, until it has segments or skips steps.
 FORMAT = 2
-RUN, TRAJECTORY, ESTIMATES, STEPS, EVENTS, STATE, REPORT = FILES = (
+RUN, TRAJECTORY, ESTIMATES, STAMPS, STEPS, EVENTS, STANDING, STATE, REPORT, NEWS = FILES = (
     "run.json",
     "trajectory.csv",
     "estimates.csv",
+    "stamps.csv",
     "steps.csv",
     "events.jsonl",
+    "standing.jsonl",
     "state.msgpack",
     "report.html",
+    "report.js",
 )
+SPARE, SEGMENTS, EARLIER = "spare", "segments", "earlier"
+TABLES = (TRAJECTORY, ESTIMATES, STAMPS, STEPS)
+# The files of a segment, in the order of writing: a step that a reader finds in STEPS is complete.
 HEADERS = {
-    TRAJECTORY: "step,time,subsystem,signal,value\n",
-    # Only written where there are any.
-    ESTIMATES: "step,time,subsystem,signal,value\n",
-    STEPS: "step,subsystem,status,iterations,exchanges,residual,latency_ms,deadline_ms\n",
+    STANDING: "",
     EVENTS: "",
+    TRAJECTORY: "step,time,subsystem,signal,value\n",
+    ESTIMATES: "step,time,subsystem,signal,value\n",
+    STAMPS: "step,stamp\n",
+    STEPS: "step,subsystem,status,iterations,exchanges,residual,latency_ms,deadline_ms\n",
 }
 # A spreadsheet takes a cell that begins with one of these for a formula, or drops the apostrophe.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
@@ -40,15 +45,17 @@ def name_in(text: str) -> str:
     return text.removeprefix("'")
 
 
-def read_description(folder: Path) -> dict[str, Any]:
-    path = folder / RUN
-    try:
-        description: dict[str, Any] = json.loads(path.read_text(encoding="utf-8-sig"))
-        version, _ = description["format"], description["project"]
-    except OSError as error:
-        raise InputError(f"{folder}: is not a run folder: {RUN}: {error.strerror}") from None
-    except (ValueError, KeyError, TypeError, RecursionError):
-        raise InputError(f"{path}: is damaged, or is not from netdmpc") from None
+def copies(name: str) -> tuple[str, str]:
+    return name, f"{SPARE}/{name}"
+
+
+def holds_run(folder: Path) -> bool:
+    """By the names of its files, whatever is in them."""
+    if (folder / SPARE / RUN).exists():
+        return True
+    return (folder / RUN).exists() and any((folder / name).exists() for name in (STATE, STEPS))
+
+
+def check_format(path: Path, version: object) -> None:
     if version not in range(1, FORMAT + 1):
         raise InputError(f"{path}: format: is {version!r}, and this netdmpc reads up to {FORMAT}; upgrade it")
-    return description

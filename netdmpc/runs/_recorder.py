@@ -1,87 +1,56 @@
-"""Writing the run folder as the run goes, and going on with it after a restart."""
+"""Turning a run's steps and events into the run folder, as the run goes."""
 
 import fcntl
 import json
 import logging
 import math
 import os
-import platform
-from collections import Counter
-from datetime import UTC, datetime
-from importlib import metadata
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from netdmpc._errors import InputError
 from netdmpc._files import replace_file
-from netdmpc._version import __version__
 from netdmpc.model._project import Project
-from netdmpc.net._codec import VERSION, Malformed, pack, unpack
+from netdmpc.net._codec import Malformed
 from netdmpc.net._messages import Checkpoint, Command, Record
-from netdmpc.project._writer import plain, project_table
+from netdmpc.project._writer import plain
 from netdmpc.runs import _format as names
+from netdmpc.runs._description import description_of, encoded, identity, now
+from netdmpc.runs._disk import Batch, Disk
 from netdmpc.runs._format import cell
+from netdmpc.runs._opening import open_folder
+from netdmpc.runs._segments import segment_path, sizes
+from netdmpc.runs._window import zone_of
 
 log = logging.getLogger("netdmpc")
 # While the disk is full, this much waits in memory; later steps are then left out.
 MAX_UNWRITTEN_BYTES = 256 * 2**20
-STATE_FORMAT = 2
-TABLES = (names.TRAJECTORY, names.ESTIMATES, names.STEPS)
 # Writing costs as much as several exchanges, so quick steps are written some at a time.
 FLUSH_SECONDS = 0.1
+# run.json holds the project, so the larger that is, the more rarely its summary is renewed.
+DESCRIBED_BYTES_PER_SECOND = 100_000
+# Pruning takes whole segments, so none may be a large share of what is kept.
+LEAST_SEGMENTS = 4
 
 
-def check_free(folder: Path, overwrite: bool) -> None:
-    if not overwrite and any((folder / name).exists() for name in names.FILES):
-        raise InputError(f"{folder}: holds a run already; choose another folder, or give --overwrite")
-
-
-def _now() -> str:
-    return datetime.now(UTC).isoformat(timespec="milliseconds")
-
-
-def _comparable(project: dict[str, Any]) -> dict[str, Any]:
-    """Without what release 0.1 left out of a run folder: its default metric, a Qf like Q, and newer keys."""
-    solver = {
-        key: value
-        for key, value in project.get("solver", {}).items()
-        if (key, value) != ("metric", "overlap")
-    }
-    parts = {
-        name: {key: value for key, value in table.items() if key != "Qf" or value != table.get("Q")}
-        for name, table in project.get("subsystems", {}).items()
-    }
-    return project | {"solver": solver, "subsystems": parts, "format": None, "discretisation": None}
+def _line(event: dict[str, Any]) -> bytes:
+    return f"{json.dumps(event, default=str, skipkeys=True)}\n".encode()
 
 
 class Recorder:
-    """With `resume`, an unfinished run of the same project in `folder` is continued."""
+    """With `resume`, an unfinished run in `folder` is continued, or put aside if it is another project's.
+
+    Only opening and closing wait for the disk.
+    """
 
     def __init__(self, folder: Path, project: Project, overwrite: bool = False, resume: bool = False) -> None:
         self.folder, self.project = folder, project
-        table = project_table(project)
-        self._description: dict[str, Any] = {
-            "format": table["format"],
-            "versions": {
-                "netdmpc": __version__,
-                "protocol": VERSION,
-                "python": platform.python_version(),
-            }
-            | {package: metadata.version(package) for package in ("numpy", "numba", "pyzmq")},
-            "seed": project.plant.seed,
-            "started": _now(),
-            "project": json.loads(json.dumps(plain(table, for_json=True), default=str)),
-        }
-        self._unwritten = {name: bytearray() for name in names.HEADERS}
-        self._totals: Counter[str] = Counter()
-        self._statuses: Counter[str] = Counter()
+        self._description = description_of(project)
+        self._lines = {name: bytearray() for name in names.HEADERS}
         self._labels: dict[str, tuple[list[str], list[str]]] = {}
-        self._changed, self._flushed = True, -math.inf
-        self.checkpoint: Checkpoint | None = None
-        self.additions: list[dict[str, Any]] = []
-        # Commands that the gateway has accepted for a step that is not recorded yet.
-        self.pending: list[tuple[int, Command]] = []
-        self.epoch = 0
+        self._changed, self._flushed, self._describe_at = True, -math.inf, math.inf
+        self._described_steps = 0
         self.error: str | None = None
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -95,17 +64,189 @@ class Recorder:
             raise
 
     @property
+    def checkpoint(self) -> Checkpoint | None:
+        return self.state.checkpoint
+
+    @property
     def recorded(self) -> int:
         return -1 if self.checkpoint is None else self.checkpoint.step
+
+    @property
+    def secured(self) -> int:
+        """The last step that is synced, or is being held for a failing disk."""
+        return self.recorded if self.error else self._disk.written
 
     def note(self, event: str, **details: Any) -> None:
         self._add_event({"step": self.recorded + 1, "event": event, **details})
 
     def add(self, record: Record) -> None:
         """Raises `Malformed`, and changes nothing, if the record does not fit the project."""
+        tables, state = self._tables(record), self.state
+        if self._segment_is_full(record.step):
+            self._rotate(record.step)
+        if record.previous is not None and record.previous < record.step - 1:
+            self._outgrow_first_format()
+        for event in record.events:
+            self._add_event(event)
+        if self._has_room():
+            for file, lines in tables.items():
+                self._append(file, "".join(lines).encode())
+        else:
+            state.totals.sums["unrecorded_steps"] += 1
+        state.checkpoint, self._changed = record.checkpoint, True
+        state.pending = [(due, command) for due, command in state.pending if due > record.step]
+        state.totals.count(record)
+
+    def hold(self, step: int, command: Command) -> None:
+        """Keep a command until its step is recorded, in case the gateway restarts before that."""
+        if step > self.recorded:
+            self.state.pending.append((step, command))
+            self.flush()
+
+    def add_addition(self, addition: dict[str, Any], project: Project) -> None:
+        self.state.additions.append(addition)
+        self.project = project
+        self.note("added", subsystem=addition["name"], addition=plain(addition, for_json=True))
+
+    def summary(self) -> dict[str, Any]:
+        return self.state.totals.summary()
+
+    def flush_if_due(self, now: float) -> None:
+        if now - self._flushed < FLUSH_SECONDS:
+            return
+        self._hear_disk()
+        if self._describe_at == math.inf:
+            self._describe_at = now
+        if now >= self._describe_at and self._described_steps != self.state.totals.sums["steps"]:
+            text = self._described("running")
+            self._describe_at = now + max(1.0, len(text) / DESCRIBED_BYTES_PER_SECOND)
+            self._flushed = now
+            self.flush({names.RUN: text})
+        elif self._changed:
+            self._flushed = now
+            self.flush()
+
+    def flush(
+        self, descriptions: dict[str, bytes] | None = None, keep: tuple[float, float] | None = None
+    ) -> None:
+        """Hand what waits to the disk's thread."""
+        state, lines = self.state, self._lines
+        self._lines, self._changed = {name: bytearray() for name in names.HEADERS}, False
+        self._disk.submit(
+            Batch(state.segment, self.recorded, lines, state.packed(), descriptions or {}, keep)
+        )
+
+    def close(self, state: str) -> None:
+        """`state` is finished, stopped or interrupted. Only a finished run cannot be continued."""
+        try:
+            self.flush()
+            self._disk.settle()
+            self._hear_disk()
+            # Last, since whoever sees this state takes the files to be complete.
+            self._describe(state)
+            self._disk.settle()
+            self.error = self._disk.error
+        finally:
+            self._disk.close()
+            os.close(self._lock)
+
+    def _open(self, overwrite: bool, resume: bool) -> None:
+        folder = self.folder
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{folder}: another process is recording there") from None
+        try:
+            start = open_folder(folder, self.project, self._description, overwrite, resume)
+            self.state, self._standing = start.state, start.standing
+            self.state.project = identity(self._description["project"])
+            self._description |= start.description
+            self._segment_bytes = sum(sizes(segment_path(folder, self.state.segment)).values())
+            # Here, so that a folder that cannot be written is an error at the start.
+            replace_file(folder / names.RUN, self._described("running"))
+        except OSError as error:
+            raise InputError(f"{error.filename or folder}: cannot be written: {error.strerror}") from None
+        self._segment_began: int | None = self.state.segment if self.checkpoint else None
+        self._disk = Disk(folder, self.recorded)
+        if any(event == "new_run" for event, _ in start.notes):
+            self._write_standing()
+        for event, details in start.notes:
+            self.note(event, **details)
+            if "detail" in details:
+                log.warning("%s: %s", folder, details["detail"])
+        self._describe("running")
+
+    def _described(self, state: str) -> bytes:
+        self._described_steps = self.state.totals.sums["steps"]
+        return encoded(self._description | {"state": state, "summary": self.summary()})
+
+    def _describe(self, state: str) -> None:
+        self.flush(dict.fromkeys(names.copies(names.RUN), self._described(state)))
+
+    def _outgrow_first_format(self) -> None:
+        if self._description["format"] == 1:
+            self._description["format"] = names.FORMAT
+            self._describe("running")
+
+    def _hear_disk(self) -> None:
+        error = self._disk.error
+        if error and not self.error:
+            log.error("cannot write to %s: %s; keeping the records in memory", self.folder, error)
+            self.note("disk_failed", detail=error)
+        elif self.error and not error:
+            self.note("disk_recovered")
+        self.error = error
+        while self._disk.pruned:
+            detail = "steps {} to {} were deleted, as [record] asks".format(*self._disk.pruned.popleft())
+            log.warning("%s: %s", self.folder, detail)
+            self.note("pruned", detail=detail)
+
+    def _limits(self) -> tuple[float, float, float]:
+        """The bytes of a segment, and the bytes and steps to keep."""
+        settings = self.project.record
+        return (
+            1e6 * min(settings.segment_mb, settings.keep_mb / LEAST_SEGMENTS),
+            1e6 * settings.keep_mb,
+            (settings.keep_days or math.inf) * 86400 / self.project.sample_time,
+        )
+
+    def _segment_is_full(self, step: int) -> bool:
+        if self._segment_began is None:
+            self._segment_began = step
+        most, _, steps = self._limits()
+        full = self._segment_bytes >= most or step - self._segment_began >= steps / LEAST_SEGMENTS
+        return full and self.recorded >= self.state.segment and self._has_room()
+
+    def _rotate(self, step: int) -> None:
+        self._outgrow_first_format()
+        self.flush()
+        self.state.segment, self._segment_began = self.recorded + 1, step
+        self._write_standing()
+        self._segment_bytes = 0
+        most, kept, steps = self._limits()
+        self.flush(keep=(kept - most, step - steps))
+
+    def _write_standing(self) -> None:
+        self._append(names.STANDING, b"".join(map(_line, self._standing.events)))
+
+    def _has_room(self) -> bool:
+        return self._disk.waiting_bytes + sum(map(len, self._lines.values())) < MAX_UNWRITTEN_BYTES
+
+    def _append(self, file: str, data: bytes) -> None:
+        self._lines[file] += data
+        self._segment_bytes += len(data)
+
+    def _add_event(self, event: dict[str, Any]) -> None:
+        event = plain(event, for_json=True) | {"at": now()}
+        self._standing.add(event)
+        if self._has_room():
+            self._append(names.EVENTS, _line(event))
+        self._changed = True
+
+    def _tables(self, record: Record) -> dict[str, list[str]]:
         step, time = record.step, record.step * self.project.sample_time
         deadline = "" if record.deadline_ms is None else f"{record.deadline_ms:g}"
-        signals, estimates, steps = tables = [list[str]() for _ in TABLES]
+        signals, estimates, stamps, steps = tables = [list[str]() for _ in names.TABLES]
         for name, row in record.rows.items():
             derived = [] if row.estimate is None else row.estimate.ravel().tolist()
             found = row.x.ravel().tolist() + row.u.ravel().tolist(), derived
@@ -119,168 +260,13 @@ class Recorder:
                 f"{step},{cell(name)},{cell(row.status)},{row.iterations},{row.exchanges},"
                 f"{row.residual:.3g},{row.latency_ms:.3f},{deadline}\n"
             )
-        for event in record.events:
-            self._add_event(event)
-        if sum(map(len, self._unwritten.values())) < MAX_UNWRITTEN_BYTES:
-            for file, lines in zip(TABLES, tables, strict=True):
-                self._unwritten[file] += "".join(lines).encode()
-        else:
-            self._totals["unrecorded_steps"] += 1
-        self.checkpoint, self._changed = record.checkpoint, True
-        self.pending = [(due, command) for due, command in self.pending if due > step]
-        self._count(record)
-
-    def hold(self, step: int, command: Command) -> None:
-        """Keep a command until its step is recorded, in case the gateway restarts before that."""
-        if step > self.recorded:
-            self.pending.append((step, command))
-            self._changed = True
-            self.flush()
-
-    def add_addition(self, addition: dict[str, Any], project: Project) -> None:
-        self.additions.append(addition)
-        self.project, self._changed = project, True
-        self.note("added", subsystem=addition["name"], addition=plain(addition, for_json=True))
-
-    def summary(self) -> dict[str, Any]:
-        totals, steps = self._totals, max(self._totals["steps"], 1)
-        means = {
-            f"mean_{key}": totals[key] / steps for key in ("cost", "iterations", "exchanges", "latency_ms")
-        }
-        rest = {key: totals[key] for key in ("max_iterations", "max_latency_ms", "unrecorded_steps")}
-        counts = {
-            "steps": totals["steps"],
-            "solved_steps": totals["solved_steps"],
-            "statuses": dict(self._statuses),
-        }
-        return counts | means | rest
-
-    def flush_if_due(self, now: float) -> bool:
-        if due := self._changed and now - self._flushed >= FLUSH_SECONDS:
-            self._flushed = now
-            self.flush()
-        return due
-
-    def flush(self) -> None:
-        """Write what waits. If the disk is full it goes on waiting, and control is not held up."""
-        if not self._changed:
-            return
-        try:
-            for name, data in self._unwritten.items():
-                while data:
-                    with (self.folder / name).open("ab", buffering=0) as file:
-                        if not file.tell() and not data.startswith(header := names.HEADERS[name].encode()):
-                            data[:0] = header
-                        del data[: file.write(bytes(data))]
-            checkpoint, files = self.checkpoint, [self.folder / name for name in TABLES]
-            newer = self.pending or (checkpoint and (checkpoint.tunings or checkpoint.history))
-            state = {
-                "format": STATE_FORMAT if newer else 1,
-                "sizes": {file.name: file.stat().st_size for file in files if file.exists()},
-                "pending": self.pending,
-                "checkpoint": self.checkpoint,
-                "additions": self.additions,
-                "epoch": self.epoch,
-                "totals": dict(self._totals),
-                "statuses": dict(self._statuses),
-            }
-            replace_file(self.folder / names.STATE, pack(state))
-        except OSError as error:
-            if self.error is None:
-                log.error(
-                    "cannot write to %s: %s; keeping the records in memory", self.folder, error.strerror
-                )
-                self.note("disk_failed", detail=error.strerror)
-            self.error = str(error.strerror)
-            return
-        self._changed = False
-        if self.error is not None:
-            self.error = None
-            self.note("disk_recovered")
-
-    def close(self, state: str) -> None:
-        """`state` is finished, stopped or interrupted. Only a finished run cannot be continued."""
-        try:
-            self.flush()
-            # A flush that finds room on the disk again leaves an event of its own to write.
-            self.flush()
-            self._describe(state)
-        except OSError as error:
-            self.error = str(error.strerror)
-        finally:
-            os.close(self._lock)
-
-    def _open(self, overwrite: bool, resume: bool) -> None:
-        folder = self.folder
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"{folder}: another process is recording there") from None
-        try:
-            if resume and not overwrite and self._resumable():
-                self._resume()
-            else:
-                check_free(folder, overwrite)
-                for name in names.FILES:
-                    (folder / name).unlink(missing_ok=True)
-                for name, header in names.HEADERS.items():
-                    if name != names.ESTIMATES:
-                        (folder / name).write_text(header, encoding="utf-8")
-            self._describe("running")
-        except OSError as error:
-            raise InputError(f"{error.filename or folder}: cannot be written: {error.strerror}") from None
-        self.flush()
-
-    def _resumable(self) -> bool:
-        if not (self.folder / names.RUN).exists() or not (self.folder / names.STATE).exists():
-            return False
-        old = names.read_description(self.folder)
-        if old.get("state") == "finished":
-            return False
-        if _comparable(old["project"]) != _comparable(self._description["project"]):
-            raise InputError(
-                f"{self.folder}: holds a run of another project; choose another folder, or give --overwrite"
-            )
-        self._description["started"] = old.get("started")
-        return True
-
-    def _resume(self) -> None:
-        path = self.folder / names.STATE
-        try:
-            state = unpack(path.read_bytes())
-            if state["format"] not in range(1, STATE_FORMAT + 1):
-                raise InputError(
-                    f"{path}: format: is {state['format']!r}, and this netdmpc reads up to {STATE_FORMAT}"
-                )
-            self.checkpoint = state["checkpoint"] and Checkpoint.read(state["checkpoint"])
-            self.additions, self.epoch = state["additions"], state["epoch"]
-            self._totals, self._statuses = Counter(state["totals"]), Counter(state["statuses"])
-            self.pending = [(int(due), Command.read(body)) for due, body in state.get("pending", ())]
-            sizes = {
-                name: int(state["sizes"].get(name, 0)) for name in TABLES if (self.folder / name).exists()
-            }
-        except (Malformed, KeyError, TypeError, ValueError, AttributeError):
-            raise InputError(
-                f"{path}: is damaged, so the run cannot be continued; choose another folder"
-            ) from None
-        # What was written after the state is sent again by the gateway.
-        sizes[names.EVENTS] = (self.folder / names.EVENTS).read_bytes().rfind(b"\n") + 1
-        for name, size in sizes.items():
-            os.truncate(self.folder / name, min(size, (self.folder / name).stat().st_size))
-        self.note("resumed")
-
-    def _describe(self, state: str) -> None:
-        head = {key: value for key, value in self._description.items() if key != "project"}
-        head |= {"state": state, "summary": plain(self.summary(), for_json=True)}
-        project = json.dumps(self._description["project"], ensure_ascii=False)
-        text = f'{json.dumps(head, indent=1).removesuffix("}").rstrip()},\n "project": {project}\n}}\n'
-        replace_file(self.folder / names.RUN, text.encode())
-
-    def _add_event(self, event: dict[str, Any]) -> None:
-        line = json.dumps(plain(event, for_json=True) | {"at": _now()}, default=str, skipkeys=True)
-        if len(self._unwritten[names.EVENTS]) < MAX_UNWRITTEN_BYTES:
-            self._unwritten[names.EVENTS] += f"{line}\n".encode()
-        self._changed = True
+        if record.stamp is not None:
+            try:
+                stamp = datetime.fromtimestamp(record.stamp, zone_of(self.project))
+            except (ValueError, OverflowError, OSError):
+                raise Malformed(f"a record with the stamp {record.stamp}") from None
+            stamps.append(f"{step},{stamp.isoformat()}\n")
+        return dict(zip(names.TABLES, tables, strict=True))
 
     def _labels_of(self, name: str) -> tuple[list[str], list[str]]:
         if name not in self._labels:
@@ -292,16 +278,3 @@ class Recorder:
             )
             self._labels[name] = signals, estimates
         return self._labels[name]
-
-    def _count(self, record: Record) -> None:
-        rows, totals = record.rows.values(), self._totals
-        self._statuses.update(row.status for row in rows)
-        worst: dict[str, Any] = {
-            key: max((value for row in rows if not math.isnan(value := getattr(row, key))), default=0)
-            for key in ("iterations", "exchanges", "latency_ms")
-        }
-        totals.update(
-            worst, steps=1, solved_steps=int(all(row.status == "solved" for row in rows)), cost=record.cost
-        )  # type: ignore[call-overload]
-        for key in ("iterations", "latency_ms"):
-            totals[f"max_{key}"] = max(totals[f"max_{key}"], worst[key])

@@ -1,12 +1,9 @@
 """A run folder as arrays."""
 
-import csv
-import io
-import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
-from pathlib import Path
-from typing import Any, TypeVar
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,57 +13,12 @@ from netdmpc._errors import InputError
 from netdmpc.model._project import Project
 from netdmpc.model._scenario import Scenario, started
 from netdmpc.model._series import Series
-from netdmpc.model._subsystem import Change
-from netdmpc.project._addition import with_addition
+from netdmpc.model._subsystem import Change, Coupling, Subsystem
 from netdmpc.project._changes import read_change
-from netdmpc.project._loading import read_project
 from netdmpc.project._network import Network
-from netdmpc.runs import _format as names
-
-COUNTS = ("iterations", "exchanges", "residual", "latency_ms")
-Kind = TypeVar("Kind", bound="Recording")
-
-
-def read_folder(kind: type[Kind], folder: Path, network: Network | None) -> Kind:
-    description = names.read_description(folder)
-    project = network._project if network else read_project(description["project"], str(folder / names.RUN))
-    try:
-        events = [json.loads(line) for line in _whole_lines(folder / names.EVENTS).splitlines() if line]
-        for event in events:
-            if event["event"] == "added" and event["subsystem"] not in project.subsystems:
-                project = with_addition(project, event["addition"])
-        estimates = _rows(folder / names.ESTIMATES) if (folder / names.ESTIMATES).exists() else ()
-        tables = _rows(folder / names.STEPS), _rows(folder / names.TRAJECTORY), estimates
-        return kind(project, description, events, *tables)
-    except (ValueError, KeyError, TypeError, csv.Error) as error:
-        raise InputError(
-            f"{folder}: the run's files are damaged, or do not fit the project: {error!r}"
-        ) from None
-
-
-def _whole_lines(path: Path) -> str:
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    return data[: data.rfind(b"\n") + 1].decode("utf-8-sig")
-
-
-def _rows(path: Path) -> Iterator[dict[str, str]]:
-    return csv.DictReader(io.StringIO(_whole_lines(path), newline=""))
-
-
-def _columns(
-    rows: Iterable[dict[str, str]], signals: Mapping[str, tuple[str, ...]], length: int
-) -> dict[str, Floats]:
-    """By subsystem, a row per step and a column for each of its `signals`."""
-    values = {name: np.full((length, len(own)), np.nan) for name, own in signals.items()}
-    columns = {(name, signal): k for name, own in signals.items() for k, signal in enumerate(own)}
-    for row in rows:
-        if row["value"] is not None and (step := int(row["step"])) < length:
-            name = names.name_in(row["subsystem"])
-            values[name][step, columns[name, names.name_in(row["signal"])]] = float(row["value"])
-    return values
+from netdmpc.runs._arrays import COUNTS, Arrays
+from netdmpc.runs._lines import Event
+from netdmpc.runs._window import zone_of
 
 
 class Recording:
@@ -75,34 +27,35 @@ class Recording:
     def __init__(
         self,
         _project: Project,
-        _description: dict[str, Any],
-        _events: list[dict[str, Any]],
-        _steps: Iterator[dict[str, str]],
-        _signals: Iterator[dict[str, str]],
-        _estimates: Iterable[dict[str, str]] = (),
+        _state: str,
+        _summary: dict[str, Any],
+        _standing: list[Event],
+        _events: list[Event],
+        _arrays: Arrays,
+        _before: Arrays | None,
     ) -> None:
         self._project, parts = _project, _project.subsystems
         self.network = Network(_project)
-        self.state: str = _description["state"]
-        self.summary: dict[str, Any] = _description["summary"]
+        self.state, self.summary = _state, _summary
+        self._standing = _standing
         self.events = sorted(_events, key=lambda event: event["step"])
-        steps = [row for row in _steps if row["latency_ms"] is not None]
-        length = 1 + max((int(row["step"]) for row in steps), default=-1)
-        self.time = np.arange(length) * _project.sample_time
-        self.deadline_ms = float(steps[-1]["deadline_ms"]) if steps and steps[-1]["deadline_ms"] else None
-
-        self.status: dict[str, NDArray[np.object_]] = {name: np.full(length, "", object) for name in parts}
-        counts = {name: np.full((len(COUNTS), length), np.nan) for name in parts}
-        for row in steps:
-            name, step = names.name_in(row["subsystem"]), int(row["step"])
-            self.status[name][step] = row["status"]
-            counts[name][:, step] = [float(row[key]) for key in COUNTS]
+        self.steps, self._seconds = _arrays.steps, _arrays.stamps
+        self.time = self.steps * _project.sample_time
+        self.stamps: NDArray[np.datetime64] | None = None
+        if (dated := np.isfinite(self._seconds)).any():
+            self.stamps = np.full(len(dated), np.datetime64("NaT", "ms"))
+            self.stamps[dated] = np.round(1000 * self._seconds[dated]).astype(np.int64).astype("M8[ms]")
+        self.deadline_ms, self.status = _arrays.deadline_ms, _arrays.status
         self.iterations, self.exchanges, self.residual, self.latency_ms = (
-            {name: rows[k] for name, rows in counts.items()} for k in range(len(COUNTS))
+            {name: rows[k] for name, rows in _arrays.counts.items()} for k in range(len(COUNTS))
         )
+        # The inputs of the step before the first; NaN where that is not recorded.
+        self._u_before = {name: part.u_prev for name, part in parts.items()}
+        for name, rows in _before.signals.items() if _before else ():
+            inputs = rows[:, len(parts[name].measured) :]
+            self._u_before[name] = inputs[0] if len(inputs) else np.full(inputs.shape[1], np.nan)
 
-        signals = _columns(_signals, {name: p.measured + p.inputs for name, p in parts.items()}, length)
-        derived = _columns(_estimates, {name: part.derived for name, part in parts.items()}, length)
+        signals, derived, length = _arrays.signals, _arrays.derived, len(self.steps)
         self.measured = {name: signals[name][:, : len(part.measured)] for name, part in parts.items()}
         self.u = {name: signals[name][:, len(part.measured) :] for name, part in parts.items()}
         self.x, self.y, self.x_estimate, self.y_estimate = (dict[str, Floats]() for _ in range(4))
@@ -121,35 +74,59 @@ class Recording:
         if key not in table.signals:
             raise InputError(f"{key!r} is none of {', '.join(table.signals)}")
         values = np.empty((length, len(table.names_of(key))))
-        changes = [change.get(key) for _, address, change in self._changes if address == subsystem]
-        for series in (table.signals[key], *changes):
-            if isinstance(series, Series) and series.start < length:
-                values[series.start :] = series.window(series.start, length - series.start)
+        # By the row from which each holds.
+        series = {0: table.signals[key]}
+        for row, address, change in self._changes:
+            if address == subsystem and isinstance(changed := change.get(key), Series):
+                series[row] = changed
+        gaps = np.flatnonzero(np.diff(self.steps) > 1) + 1
+        holding = series[0]
+        for start, end in pairwise(sorted({*series, *gaps.tolist(), length})):
+            holding = series.get(start, holding)
+            values[start:end] = holding.window(int(self.steps[start]), end - start)
         return values
 
     @cached_property
+    def _tables(self) -> dict[str, Subsystem | Coupling]:
+        return {**self._project.subsystems, **{rows.address: rows for rows in self._project.couplings}}
+
+    @cached_property
     def _changes(self) -> list[tuple[int, str, Change]]:
-        """Each `set` with its step and address."""
+        """Each `set` with its address, and the first row at which it holds."""
         scenario, found = Scenario(self._project), []
-        for event in (event for event in self.events if event["event"] == "set"):
-            step, address = event["step"], event["subsystem"]
-            change = started(read_change(scenario, address, event["values"]), step)
-            found.append((step, address, change))
+        for event in self._standing + self.events:
+            if event["event"] == "set" and (address := event["subsystem"]) in self._tables:
+                try:
+                    change = started(read_change(scenario, address, event["values"]), event["step"])
+                except InputError:
+                    # A remote subsystem lacks the model to read it with.
+                    if getattr(self._tables[address], "remote", False):
+                        continue
+                    raise
+                found.append((int(self.steps.searchsorted(event["step"])), address, change))
         return found
 
     def _eras(self) -> Iterator[tuple[slice, Project]]:
-        """The stretches of steps over which the models and weights stood."""
+        """The stretches of rows over which the models and weights stood."""
         scenario, start = Scenario(self._project), 0
-        for step, address, change in self._changes:
+        for row, address, change in self._changes:
             before = scenario.project
             scenario.change(address, change)
-            if scenario.project is not before and step > start:
-                yield slice(start, step), before
-                start = step
+            if scenario.project is not before and row > start:
+                yield slice(start, row), before
+                start = row
         yield slice(start, None), scenario.project
 
+    def _dates(self, steps: Any) -> Floats:
+        """Seconds since 1970 at any steps, counted on from the last stamp before each."""
+        known = np.isfinite(self._seconds)
+        stamped, seconds = self.steps[known], self._seconds[known]
+        nearest = np.maximum(stamped.searchsorted(steps, "right") - 1, 0)
+        dates: Floats = seconds[nearest] + (steps - stamped[nearest]) * self._project.sample_time
+        return dates
+
     def to_dataframe(self) -> Any:
-        """A pandas table indexed by time, with a column for each (subsystem, signal)."""
+        """A pandas table with a column for each (subsystem, signal), indexed by stamp or else by time."""
         try:
             import pandas
         except ImportError:
@@ -160,8 +137,17 @@ class Recording:
             for kind in "yu" if part.transfer else "xyu":
                 values = getattr(self, kind)[name]
                 columns |= {(name, signal): values[:, k] for k, signal in enumerate(part.names_of(kind))}
+        index = pandas.Index(self.time, name="time")
+        if self.stamps is not None:
+            # A row without a record has no stamp, and an index with holes cannot be sliced.
+            known = np.isfinite(self._seconds)
+            stamps = self.stamps.copy()
+            stamps[~known] = (
+                np.round(1000 * self._dates(self.steps[~known])).astype(np.int64).astype("M8[ms]")
+            )
+            index = pandas.DatetimeIndex(stamps, name="stamp", tz="UTC").tz_convert(zone_of(self._project))
         return pandas.DataFrame(
             np.column_stack(list(columns.values())),
-            index=pandas.Index(self.time, name="time"),
+            index=index,
             columns=pandas.MultiIndex.from_tuples(list(columns), names=["subsystem", "signal"]),
         )

@@ -38,7 +38,7 @@ def acting_inputs(run: Recording, name: str) -> Floats:
     u = run.u[name]
     if not run._project.control.delay_compensation:
         return u
-    earlier = np.vstack([run._project.subsystems[name].u_prev, u])[:-1]
+    earlier = np.vstack([run._u_before[name], u])[:-1]
     return np.where((run.status[name] != "")[:, None], earlier, np.nan)
 
 

@@ -1,0 +1,95 @@
+"""Opening a run folder, or a window of it, whatever has happened to its files."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from netdmpc._errors import InputError
+from netdmpc.model._project import Project
+from netdmpc.project._addition import with_addition
+from netdmpc.project._loading import read_project
+from netdmpc.runs import _format as names
+from netdmpc.runs._arrays import Arrays
+from netdmpc.runs._description import read_description
+from netdmpc.runs._lines import Event, Lines
+from netdmpc.runs._recording import Recording
+from netdmpc.runs._salvage import stand_in
+from netdmpc.runs._segments import covering
+from netdmpc.runs._standing import Standing
+from netdmpc.runs._state import read_state
+from netdmpc.runs._totals import Totals
+from netdmpc.runs._window import Window
+
+Kind = TypeVar("Kind", bound=Recording)
+
+
+def read_folder(
+    kind: type[Kind], folder: Path, given: Project | None, window: Window, strict: bool = True
+) -> Kind:
+    """`given` takes the place of the folder's project. If `strict`, it must fit the records."""
+    description, damaged = read_description(folder)
+    losses = [f"{' and '.join(damaged)} could not be read"] * bool(damaged)
+    project = given or (description and read_project(description["project"], str(folder / names.RUN)))
+    modelled = bool(project)
+    if not project:
+        project = stand_in(folder)
+        losses.append(
+            "without the project all signals count as states; `netdmpc report --project` supplies it"
+        )
+    state, head = read_state(folder)[0], description or {}
+    summary = head.get("summary") or Totals().summary()
+    if state and head.get("state", "running") == "running":
+        summary = state.totals.summary()
+
+    first, end = window.steps(folder, project)
+    lines = Lines()
+    # From one step earlier: what was noted while waiting for a step is filed with the one before.
+    segments = covering(folder, max(first - 1, 0), end)
+    standing, events = _events(lines, segments, first, end)
+    told = standing + events
+    additions = [event.get("addition") for event in told if event["event"] == "added"]
+    if state and end is None:
+        additions += state.additions
+    project = _completed(project, additions, told) if modelled else project
+
+    from_zero = not first and segments[0] == folder and head.get("format") == 1 and "follows" not in head
+    arrays = Arrays(project, segments, first, end, from_zero)
+    if given and strict and arrays.strangers:
+        stranger = min(arrays.strangers)
+        raise InputError(f"{folder}: the run's files are damaged, or do not fit the project: {stranger!r}")
+    skipped = sorted(str(path.relative_to(folder)) for path in lines.skipped | arrays.lines.skipped)
+    losses += [f"{name} has lines that could not be read" for name in skipped]
+    step = int(arrays.steps[0]) if len(arrays.steps) else first
+    events += [{"step": step, "event": "damaged", "detail": loss} for loss in losses]
+    before = Arrays(project, segments[:2], step - 1, step) if step else None
+    return kind(
+        project, head.get("state", "interrupted"), summary, standing * modelled, events, arrays, before
+    )
+
+
+def _events(
+    lines: Lines, segments: Sequence[Path], first: int, end: int | None
+) -> tuple[list[Event], list[Event]]:
+    """Those from before the window that still hold, and those within it."""
+    standing, within = Standing(lines.events(segments[0] / names.STANDING)), []
+    for segment in segments:
+        for event in lines.events(segment / names.EVENTS):
+            if event["step"] < first:
+                standing.add(event)
+            elif end is None or event["step"] < end:
+                within.append(event)
+    return standing.events, within
+
+
+def _completed(project: Project, additions: Sequence[Any], events: Sequence[Event]) -> Project:
+    """With what was added while running, and tied to the wall clock as the gateway had it."""
+    for addition in additions:
+        # One that is damaged, or builds on one that is lost, leaves its rows to be reported as unreadable.
+        with suppress(InputError, KeyError, TypeError):
+            if addition["name"] not in project.subsystems:
+                project = with_addition(project, addition)
+    origins = [event["origin"] for event in events if event["event"] == "clock" and "origin" in event]
+    if origins and hasattr(project, "anchored"):
+        project = project.anchored(origins[-1])
+    return project
