@@ -16,6 +16,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--tears", type=int, default=30, help="How often a run folder is torn.")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory, pytestconfig):
     """Metrics are computed afresh. The kernels are keyed by their source, so they can be kept."""

@@ -37,23 +37,40 @@ def _texts(file: BinaryIO) -> Iterator[str]:
             yield line[line.rfind(0) + 1 :].decode(errors="replace")
 
 
-def _whole_size(file: BinaryIO, end: int) -> int:
-    while end:
-        start = file.seek(max(end - BLOCK, 0))
-        if (found := file.read(end - start).rfind(b"\n")) >= 0:
-            return start + found + 1
-        end = start
+def whole_size(path: Path, most: int | None = None) -> int:
+    """The bytes in whole lines, among the first `most`."""
+    with _opened(path) as file:
+        size = file.seek(0, os.SEEK_END)
+        end = size if most is None else min(size, most)
+        while end:
+            start = file.seek(max(end - BLOCK, 0))
+            if (found := file.read(end - start).rfind(b"\n")) >= 0:
+                return start + found + 1
+            end = start
     return 0
 
 
-def trim(path: Path, most: int | None) -> int:
-    """Cut the file to `most` bytes, and then to whole lines. Returns its size."""
-    with _opened(path) as file:
-        size = file.seek(0, os.SEEK_END)
-        whole = _whole_size(file, size if most is None else min(size, most))
-    if whole < size:
-        os.truncate(path, whole)
-    return whole
+def trim(path: Path, most: int | None) -> None:
+    if path.exists():
+        os.truncate(path, whole_size(path, most))
+
+
+def event_line(event: Event) -> bytes:
+    return f"{json.dumps(event, default=str, skipkeys=True)}\n".encode()
+
+
+def _header(file: BinaryIO, path: Path, wanted: list[str]) -> list[str]:
+    """Leaves the file at its first row. A header that is torn or gone is taken to be the usual one."""
+    line = file.readline(BLOCK)
+    header = _cells(line.decode("utf-8-sig", errors="replace"))
+    if set(header) >= set(wanted):
+        return header
+    # All the names are there, so some program has saved the file in another way.
+    start = (line + file.read(200)).replace(b"\0", b"").lower()
+    if all(name.encode() in start for name in wanted) and not line.startswith(",".join(wanted).encode()):
+        raise InputError(f"{path}: line 1: must be {','.join(wanted)}, in UTF-8 and with commas")
+    file.seek(0)
+    return wanted
 
 
 class Lines:
@@ -96,14 +113,7 @@ class Lines:
         """The rows from shortly before the first that is not `early`, which is found by bisection."""
         with _opened(path) as file:
             wanted = names.HEADERS[path.name].strip().split(",")
-            header = _cells(next(_texts(file), "").removeprefix("\ufeff"))
-            if set(header) < set(wanted) or not set(header) & set(wanted):
-                header, _ = wanted, file.seek(0)
-            elif missing := set(wanted) - set(header):
-                if header[0].startswith("step") and header[-1] not in wanted and len(header) > 1:
-                    header = wanted  # A torn header, with a row right after it.
-                else:
-                    raise InputError(f"{path}: lacks the column {min(missing)!r}")
+            header = _header(file, path, wanted)
             low, high = file.tell(), file.seek(0, os.SEEK_END)
             # Where names hold newlines, the start of a row cannot be told from the middle of the file.
             while early and not self._open_ends and high - low > BLOCK:

@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from netdmpc._errors import InputError
+from netdmpc._files import replace_file
 from netdmpc.model._project import Project
 from netdmpc.runs import _format as names
 from netdmpc.runs._description import Description, identity, read_description
 from netdmpc.runs._lines import trim
 from netdmpc.runs._rebuilding import rebuilt_state
-from netdmpc.runs._segments import remove, segment_path, segments
+from netdmpc.runs._segments import remove, segment_path, segments, shortfalls
 from netdmpc.runs._standing import Standing, standing_after
 from netdmpc.runs._state import State, read_state
 from netdmpc.runs._succession import MOVING, carried_over, put_aside
@@ -74,7 +75,7 @@ def _go_on(
     notes: list[tuple[str, dict[str, Any]]] = [("damaged", {"detail": loss}) for loss in losses]
     standing = standing_after(segment_path(folder, state.segment))
     if same:
-        kept = {key: old[key] for key in ("started", "follows") if old and key in old}
+        kept: Description = {key: old[key] for key in ("started", "follows") if old and key in old}
         kept["format"] = max(new["format"], old["format"] if old else names.FORMAT if state.segment else 1)
         told = {event["subsystem"] for event in standing.events if event["event"] == "added"}
         notes += [
@@ -99,10 +100,20 @@ def _mend(folder: Path, state: State) -> list[str]:
         for name in (names.RUN, names.STATE):
             for partial in place.glob(f".{name}.????????"):
                 partial.unlink()
-    segment, losses = segment_path(folder, state.segment), []
+    segment = segment_path(folder, state.segment)
+    earlier = [first for first in segments(folder) if first < state.segment]
+    if (
+        earlier
+        and segment.exists()
+        and (state.sizes is None or names.STANDING in shortfalls(segment, state.sizes))
+    ):
+        # Or every later segment would lack what this one has lost.
+        replace_file(segment / names.STANDING, standing_after(segment_path(folder, earlier[-1])).encoded())
+    losses = [
+        f"{(segment / name).relative_to(folder)} lost its last {count} bytes"
+        for name, count in shortfalls(segment, state.sizes or {}).items()
+    ]
     for name in names.HEADERS:
-        expected = None if state.sizes is None else state.sizes.get(name, 0)
-        size = trim(segment / name, expected if name in names.TABLES else None)
-        if expected and size < expected:
-            losses.append(f"{(segment / name).relative_to(folder)} lost its last {expected - size} bytes")
+        counted = state.sizes is not None and name in names.TABLES
+        trim(segment / name, (state.sizes or {}).get(name, 0) if counted else None)
     return losses

@@ -15,7 +15,7 @@ from netdmpc.runs._description import read_description
 from netdmpc.runs._lines import Event, Lines
 from netdmpc.runs._recording import Recording
 from netdmpc.runs._salvage import stand_in
-from netdmpc.runs._segments import covering
+from netdmpc.runs._segments import covering, segment_path, shortfalls
 from netdmpc.runs._standing import Standing
 from netdmpc.runs._state import read_state
 from netdmpc.runs._totals import Totals
@@ -60,6 +60,9 @@ def read_folder(
         raise InputError(f"{folder}: the run's files are damaged, or do not fit the project: {stranger!r}")
     skipped = sorted(str(path.relative_to(folder)) for path in lines.skipped | arrays.lines.skipped)
     losses += [f"{name} has lines that could not be read" for name in skipped]
+    if state and (current := segment_path(folder, state.segment)) in segments:
+        short = shortfalls(current, state.sizes or {})
+        losses += [f"{(current / name).relative_to(folder)} is cut short" for name in short]
     step = int(arrays.steps[0]) if len(arrays.steps) else first
     events += [{"step": step, "event": "damaged", "detail": loss} for loss in losses]
     before = Arrays(project, segments[:2], step - 1, step) if step else None

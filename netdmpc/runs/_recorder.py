@@ -1,7 +1,6 @@
 """Turning a run's steps and events into the run folder, as the run goes."""
 
 import fcntl
-import json
 import logging
 import math
 import os
@@ -19,6 +18,7 @@ from netdmpc.runs import _format as names
 from netdmpc.runs._description import description_of, encoded, identity, now
 from netdmpc.runs._disk import Batch, Disk
 from netdmpc.runs._format import cell
+from netdmpc.runs._lines import event_line
 from netdmpc.runs._opening import open_folder
 from netdmpc.runs._segments import segment_path, sizes
 from netdmpc.runs._window import zone_of
@@ -32,10 +32,6 @@ FLUSH_SECONDS = 0.1
 DESCRIBED_BYTES_PER_SECOND = 100_000
 # Pruning takes whole segments, so none may be a large share of what is kept.
 LEAST_SEGMENTS = 4
-
-
-def _line(event: dict[str, Any]) -> bytes:
-    return f"{json.dumps(event, default=str, skipkeys=True)}\n".encode()
 
 
 class Recorder:
@@ -227,7 +223,7 @@ class Recorder:
         self.flush(keep=(kept - most, step - steps))
 
     def _write_standing(self) -> None:
-        self._append(names.STANDING, b"".join(map(_line, self._standing.events)))
+        self._append(names.STANDING, self._standing.encoded())
 
     def _has_room(self) -> bool:
         return self._disk.waiting_bytes + sum(map(len, self._lines.values())) < MAX_UNWRITTEN_BYTES
@@ -240,7 +236,7 @@ class Recorder:
         event = plain(event, for_json=True) | {"at": now()}
         self._standing.add(event)
         if self._has_room():
-            self._append(names.EVENTS, _line(event))
+            self._append(names.EVENTS, event_line(event))
         self._changed = True
 
     def _tables(self, record: Record) -> dict[str, list[str]]:

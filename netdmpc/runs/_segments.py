@@ -7,6 +7,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from netdmpc.runs import _format as names
+from netdmpc.runs._lines import whole_size
 
 
 def segment_path(folder: Path, first: int) -> Path:
@@ -32,6 +33,12 @@ def covering(folder: Path, first: int, end: int | None) -> list[Path]:
 
 def sizes(segment: Path) -> dict[str, int]:
     return {name: (segment / name).stat().st_size for name in names.HEADERS if (segment / name).exists()}
+
+
+def shortfalls(segment: Path, expected: dict[str, int]) -> dict[str, int]:
+    """The bytes that each file has lost."""
+    lost = {name: expected[name] - whole_size(segment / name) for name in names.HEADERS if name in expected}
+    return {name: count for name, count in lost.items() if count > 0}
 
 
 def remove(folder: Path, first: int) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from netdmpc.runs import _format as names
-from netdmpc.runs._lines import Event, Lines
+from netdmpc.runs._lines import Event, Lines, event_line
 
 # A `set` of these changes only the entries that it names.
 NESTED = {"from": 2, "x": 1, "u": 1, "estimator": 1}
@@ -39,6 +39,9 @@ class Standing:
     def events(self) -> list[Event]:
         """In the order in which they came."""
         return [event for _, event in sorted(dict(self._last.values()).items())]
+
+    def encoded(self) -> bytes:
+        return b"".join(map(event_line, self.events))
 
 
 def standing_after(segment: Path) -> Standing:

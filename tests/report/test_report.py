@@ -15,24 +15,15 @@ from tests.processes import cli
 from tests.runs.test_run_folder import odd_run
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+FLAGS = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
+FLAGS += ["--disable-background-networking", "--disable-component-update"]
+FLAGS += ["--host-resolver-rules=MAP * ~NOTFOUND", *["--no-sandbox"] * (os.geteuid() == 0)]
 
 
 def in_browser(page, profile):
     """The page once its scripts have run, and what they wrote to the console."""
-    flags = (
-        "--headless --disable-gpu --disable-quic --no-first-run "
-        "--disable-background-networking --disable-component-update --disable-sync"
-    )
-    flags += " --enable-logging=stderr --virtual-time-budget=20000 --dump-dom" + " --no-sandbox" * (
-        os.geteuid() == 0
-    )
-    command = [
-        CHROMIUM,
-        *flags.split(),
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        f"--user-data-dir={profile}",
-        page.as_uri(),
-    ]
+    command = [CHROMIUM, *FLAGS, "--enable-logging=stderr", "--virtual-time-budget=20000", "--dump-dom"]
+    command += [f"--user-data-dir={profile}", page.as_uri()]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True)
     return done.stdout, [line for line in done.stderr.splitlines() if ":CONSOLE" in line]
 
