@@ -39,6 +39,11 @@ TROUBLES = {
     "apply_failed",
     "snapshot_failed",
     "measurement_missing",
+    "measurement_bad",
+    "measurement_lost",
+    "read_back_failed",
+    "forecast_ended",
+    "skipped",
     "unstable_model",
     "versions_differ",
 }

@@ -34,6 +34,8 @@ def _signals(values: dict[str, float | None] | None, targets: dict[str, float] |
 
 
 def _view(state: dict[str, Any]) -> str:
+    from netdmpc.broker._versions import version_lines
+
     rows = []
     for name, row in state["subsystems"].items():
         shown = row["status"] if row["connected"] else "unplugged"
@@ -57,6 +59,7 @@ def _view(state: dict[str, Any]) -> str:
             ("subsystem", "node", "status", "iterations", "latency ms", "measured (target)", "input"), rows
         ),
         *(printable(f"cut: {one} and {other}") for one, other in state["cuts"]),
+        *version_lines(state),
         *[f"the run folder cannot be written: {state['disk_error']}"] * bool(state["disk_error"]),
     ]
     return "\n".join(lines)

@@ -9,7 +9,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from netdmpc._errors import InputError, RunError, printable
-from netdmpc.cli._options import Bind, File, Keys, Overwrite, Realtime
+from netdmpc.cli._options import Bind, File, Keys, Overwrite, Realtime, Shadow
 from netdmpc.cli._printing import progress, summary, table
 
 Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder. Default: a new one under runs/.")]
@@ -33,6 +33,7 @@ def run(
     ] = None,
     in_process: Annotated[bool, Option("--in-process", help="No other process and no sockets.")] = False,
     realtime: Realtime = False,
+    shadow: Shadow = False,
     bind: Bind = None,
     keys: Keys = None,
     overwrite: Overwrite = False,
@@ -46,6 +47,7 @@ def run(
     if in_process and (processes or bind):
         raise InputError("--in-process goes with neither --processes nor --bind")
     project, folder = load_project(file), out or _new_folder(file.stem)
+    project = project.with_settings("plant", shadow=True) if shadow else project
     log_as("launcher", as_json=False, quiet=True)
     with stopping() as stop, progress(steps) as show:
         if in_process:

@@ -81,6 +81,7 @@ class PlantSide:
         self._held = {name: part.x0 for name, part in project.subsystems.items()}
         self._plans, self._history = LastPlans(self.scenario), History(project)
         self._estimates = Estimates(self.scenario, self._history)
+        self._moved: list[str] = []
         self._troubles: dict[str, str] = {}
         self._unfit: dict[str, str] = {}
 
@@ -384,7 +385,9 @@ class PlantSide:
                 self._applied[name] = np.where(differs, read, known)
                 self._history.amend(name, self._applied[name])
                 moved.append(name)
-        self._trouble("input_moved", "" if self.shadow else ", ".join(moved))
+        if moved and moved != self._moved and not self.shadow:
+            self.note("input_moved", subsystems=moved)
+        self._moved = moved
 
     def _overrides(self, names: Sequence[str], length: int | None) -> Overrides:
         """With `length`, long series are cut to the rows that this step looks at."""

@@ -135,7 +135,8 @@ def run_networked(
         common.append(f"--broker={endpoint}")
         for name, arguments in nodes.items():
             launcher.start(name, ["node", *common, *arguments])
-        launcher.start(GATEWAY, ["plant", *common, f"--steps={steps}", *["--realtime"] * realtime])
+        flags = ["--realtime"] * realtime + ["--shadow"] * project.plant.shadow
+        launcher.start(GATEWAY, ["plant", *common, f"--steps={steps}", *flags])
         listening(endpoint, len(launcher.children))
         with Operator(endpoint, keys, timeout=1.0) as operator:
             _supervise(launcher, operator, stop, progress)

@@ -95,7 +95,6 @@ def _may_be_header(table: Table) -> bool:
         return False
     if table.sheet is not None:
         return table.width == 1
-    # pandas writes all of a column as floats, or all as integers.
+    # pandas writes all of a column as floats. Whole numbers alone are how people write a switch by hand.
     cells = [cell for _, row in rest for cell in row]
-    floats = all(re.search(r"[.e]|inf", cell) for cell in cells)
-    return floats or (table.width == 1 and all(re.fullmatch(r"-?\d+", cell) for cell in cells))
+    return all(re.search(r"[.e]|inf", cell) for cell in cells)

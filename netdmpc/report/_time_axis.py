@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from netdmpc.model._calendar import zone_of
 from netdmpc.runs._recording import Recording
-from netdmpc.runs._window import zone_of
 
 # Each unit in seconds, with the longest run that is shown in it.
 UNITS = (("s", 1, 600), ("min", 60, 5 * 3600), ("h", 3600, 3 * 86400), ("days", 86400, float("inf")))
@@ -30,7 +30,7 @@ class TimeAxis:
     """Dates in the project's zone where the run has stamps, and else the time since step 0."""
 
     def __init__(self, run: Recording) -> None:
-        self._run, self._steps, self._zone = run, run.steps, zone_of(run._project)
+        self._run, self._steps, self._zone = run, run.steps, zone_of(run._project.timezone)
         self._ends = (int(run.steps[0]), int(run.steps[-1])) if len(run.steps) else (0, 0)
         self._dated = run.stamps is not None
         self._unit, size = _unit((self._ends[1] + 1) * run._project.sample_time)

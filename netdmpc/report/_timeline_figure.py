@@ -19,6 +19,9 @@ PLANNED = ("set", "plug", "unplug", "added")
 SEVERITY = {
     "": ABSENT,
     "solved": GOOD,
+    "shadow": GOOD,
+    "manual": POOR,
+    "stopping": POOR,
     "estimated": POOR,
     "suboptimal": POOR,
     "deadline": POOR,

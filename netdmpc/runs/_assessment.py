@@ -41,10 +41,14 @@ def assess(run: Recording) -> Assessment:
         else:
             for name in rows[breach.address].table.members:
                 broken[name] |= (breach.excess > 0) & (run.status[name] != "")
+    moved = {name for event in run.events if event["event"] == "input_moved" for name in event["subsystems"]}
     ahead, eras = int(run._project.control.delay_compensation), list(run._eras())
     for name, part in run._project.subsystems.items():
         u, present = run.u[name], run.status[name] != ""
-        result.present[name], result.unsolved[name] = present, present & (run.status[name] != "solved")
+        result.present[name], result.unsolved[name] = (
+            present,
+            present & ~np.isin(run.status[name], ("solved", "shadow")),
+        )
         # With delay compensation an input obeys the bounds of the step at which it acts.
         low, high, down, up = (
             np.roll(run.setting(name, key), -ahead, 0) for key in ("u_min", "u_max", "du_min", "du_max")
@@ -53,7 +57,12 @@ def assess(run: Recording) -> Assessment:
         slack = ROUNDING * (1 + np.abs(u))
         # A bound that has moved wins over a rate limit.
         too_fast = ((change < down - slack) & (u < high)) | ((change > up + slack) & (u > low))
-        wrong = ~np.isfinite(u) | (u < low) | (u > high) | (too_fast & (not part.remote))
+        paced = not (part.remote or name in moved or "shadow" in run.status[name])
+        wrong = ~np.isfinite(u) | (u < low) | (u > high) | (too_fast & paced)
+        # What the plant was found at is not an input that it was sent.
+        wrong &= ~np.isin(run.status[name], ("unmeasured", "write_failed", "manual"))[:, None] | ~np.isfinite(
+            u
+        )
         wrong[len(u) - ahead :] = ~np.isfinite(u[len(u) - ahead :])
         result.bad_input[name] = present & wrong.any(axis=1)
 

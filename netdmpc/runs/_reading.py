@@ -93,6 +93,6 @@ def _completed(project: Project, additions: Sequence[Any], events: Sequence[Even
             if addition["name"] not in project.subsystems:
                 project = with_addition(project, addition)
     origins = [event["origin"] for event in events if event["event"] == "clock" and "origin" in event]
-    if origins and hasattr(project, "anchored"):
+    if origins:
         project = project.anchored(origins[-1])
     return project

@@ -10,6 +10,7 @@ from typing import Any
 
 from netdmpc._errors import InputError
 from netdmpc._files import replace_file
+from netdmpc.model._calendar import zone_of
 from netdmpc.model._project import Project
 from netdmpc.net._codec import Malformed
 from netdmpc.net._messages import Checkpoint, Command, Record
@@ -21,7 +22,6 @@ from netdmpc.runs._format import cell
 from netdmpc.runs._lines import event_line
 from netdmpc.runs._opening import open_folder
 from netdmpc.runs._segments import segment_path, sizes
-from netdmpc.runs._window import zone_of
 
 log = logging.getLogger("netdmpc")
 # While the disk is full, this much waits in memory; later steps are then left out.
@@ -258,7 +258,7 @@ class Recorder:
             )
         if record.stamp is not None:
             try:
-                stamp = datetime.fromtimestamp(record.stamp, zone_of(self.project))
+                stamp = datetime.fromtimestamp(record.stamp, zone_of(self.project.timezone))
             except (ValueError, OverflowError, OSError):
                 raise Malformed(f"a record with the stamp {record.stamp}") from None
             stamps.append(f"{step},{stamp.isoformat()}\n")

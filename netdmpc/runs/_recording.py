@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from netdmpc._arrays import Floats
 from netdmpc._errors import InputError
+from netdmpc.model._calendar import zone_of
 from netdmpc.model._project import Project
 from netdmpc.model._scenario import Scenario, started
 from netdmpc.model._series import Series
@@ -18,7 +19,6 @@ from netdmpc.project._changes import read_change
 from netdmpc.project._network import Network
 from netdmpc.runs._arrays import COUNTS, Arrays
 from netdmpc.runs._lines import Event
-from netdmpc.runs._window import zone_of
 
 
 class Recording:
@@ -145,7 +145,9 @@ class Recording:
             stamps[~known] = (
                 np.round(1000 * self._dates(self.steps[~known])).astype(np.int64).astype("M8[ms]")
             )
-            index = pandas.DatetimeIndex(stamps, name="stamp", tz="UTC").tz_convert(zone_of(self._project))
+            index = pandas.DatetimeIndex(stamps, name="stamp", tz="UTC").tz_convert(
+                zone_of(self._project.timezone)
+            )
         return pandas.DataFrame(
             np.column_stack(list(columns.values())),
             index=index,

@@ -29,7 +29,10 @@ class State:
     def packed(self) -> bytes:
         """Still to be `sealed`."""
         checkpoint = self.checkpoint
-        newer = self.pending or self.segment or (checkpoint and (checkpoint.tunings or checkpoint.history))
+        later = ("tunings", "history", "schedules", "manual", "stopping", "origin")
+        newer = (
+            self.pending or self.segment or (checkpoint and any(getattr(checkpoint, key) for key in later))
+        )
         return pack(
             {
                 "format": names.FORMAT if newer else 1,

@@ -100,6 +100,9 @@ def carried_over(
         "absent": absent,
         "applied": applied,
         "overrides": {a: kept for a, values in last.overrides.items() if (kept := holding(a, values))},
+        "schedules": {a: kept for a, values in last.schedules.items() if (kept := holding(a, values))},
+        # An input that an operator holds must not move because a weight has changed.
+        "manual": {n: u for n, u in last.manual.items() if applied.get(n) is last.applied.get(n)},
         "tunings": {a: kept for a, values in last.tunings.items() if (kept := holding(a, values))},
         "plant": last.plant if whole and old.get("plant") == new.get("plant") else None,
         "estimates": last.estimates if estimated else {},

@@ -3,12 +3,12 @@
 import math
 import re
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from datetime import date, datetime, time, timedelta
 from numbers import Integral
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 from netdmpc._errors import InputError
+from netdmpc.model._calendar import zone_of
 from netdmpc.model._project import Project
 from netdmpc.runs import _format as names
 from netdmpc.runs._lines import Lines
@@ -17,11 +17,6 @@ from netdmpc.runs._segments import covering
 Moment = int | str | timedelta | date
 UNITS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "day": 86400, "days": 86400, "w": 7 * 86400}
 NEVER = 2**62
-
-
-def zone_of(project: Project) -> tzinfo:
-    name = getattr(project, "timezone", "UTC")
-    return UTC if name == "UTC" else ZoneInfo(name)
 
 
 def lines_of(project: Project) -> Lines:
@@ -94,7 +89,7 @@ def _step(key: str, value: Moment, folder: Path, project: Project) -> int:
         ) from None
     if not isinstance(moment, datetime):
         moment = datetime.combine(moment, time())
-    seconds = moment.replace(tzinfo=moment.tzinfo or zone_of(project)).timestamp()
+    seconds = moment.replace(tzinfo=moment.tzinfo or zone_of(project.timezone)).timestamp()
     dated = False
     for segment in covering(folder, 0, None):
         for step, cells in Lines().search(segment / names.STAMPS, lambda _, c: seconds_in(c[1]) < seconds):

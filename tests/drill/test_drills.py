@@ -10,6 +10,7 @@ from tests.processes import cli, drill
 # What a drill's run must show, lest it pass because its fault never happened.
 TRACES = {
     "bad-measurements": "measurement_missing",
+    "bad-signals": "apply_failed",
     "broker-restarted": "resumed",
     "broker-route": "resumed",
     "cut-link": "link_healed",

@@ -123,7 +123,6 @@ def test_what_settles_day_and_month(title, stamps, start):
         ("time,outside\nh,K\n0,\n1,", "line 3: a value is missing"),
         ("outside\nNaN\n2", "line 2"),
         ("0\n3.5\n1.0", "header that pandas writes"),
-        ("0\n3\n1", "header that pandas writes"),
     ],
 )
 def test_what_is_doubtful_is_refused(text, told):
