@@ -24,7 +24,9 @@ def page(name):
     return (TOP / "docs" / f"{name}.md").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", ["tutorial", "python", "modelling"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("tutorial", marks=pytest.mark.realtime), "python", "modelling"]
+)
 def test_a_page_runs_from_top_to_bottom(name, tmp_path):
     """A block that follows a file name in backticks and a colon is added to that file."""
     blocks = re.findall(r"(?:`([\w.]+)`:\n\n)?```(\w+)\n(.*?)```", page(name), re.DOTALL)

@@ -204,7 +204,8 @@ def test_a_saved_network_is_the_same_network(suffix, tmp_path):
         again = netdmpc.load(tmp_path / f"p.{suffix}")
         assert again.to_dict() == network.to_dict()
         plans = (
-            netdmpc.Controller(each, max_iterations=30).step(network.x0).inputs for each in (again, network)
+            netdmpc.Controller(each, max_iterations=30).step(network.measure()).inputs
+            for each in (again, network)
         )
         assert relative_error(*plans) == 0
 
