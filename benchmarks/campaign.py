@@ -79,6 +79,12 @@ def cached_truth(project, cache=CACHE):
     return known
 
 
+def _network(project):
+    """The oracle holds the neighbours' states, also where that makes the model unstable."""
+    held = {"discretisation": "held"} if project["time"] == "continuous" else {}
+    return netdmpc.Network.from_dict(project | held)
+
+
 def _raised(seed, step, error):
     return Record(seed, step, oracle.Verdict(oracle.UNDECIDED), f"raised {error!r:.200}")
 
@@ -86,7 +92,7 @@ def _raised(seed, step, error):
 def single(seed, cache=CACHE, **settings):
     """The record of one cold solve. `settings` are the `Controller`'s."""
     project = hard_project(seed)
-    network = netdmpc.Network.from_dict(project)
+    network = _network(project)
     try:
         result = netdmpc.Controller(network, **settings).step(network.x0)
     except Exception as error:
@@ -98,7 +104,7 @@ def single(seed, cache=CACHE, **settings):
 def loop(seed, steps=10, **settings):
     """The records of a closed loop on the project's own model, with noise and an occasional kick."""
     project, rng = hard_project(seed), np.random.default_rng([seed, 3])
-    network, parts = netdmpc.Network.from_dict(project), project["subsystems"]
+    network, parts = _network(project), project["subsystems"]
     states, u_prev, controller, records = network.x0, None, None, []
     pushed = oracle.next_states(project, states, {name: part.get("u_max") for name, part in parts.items()})
     # Each state's own size, so that the noise follows its units.
