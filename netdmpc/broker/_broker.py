@@ -3,7 +3,8 @@
 import logging
 import secrets
 import time
-from collections import OrderedDict
+from collections import OrderedDict, deque
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -90,6 +91,8 @@ class Broker:
         # Command id -> the operator's address, and the answer once there is one.
         self._commands: OrderedDict[int, tuple[bytes, Answer | None]] = OrderedDict()
         self._passed_on: dict[int, Command] = {}
+        # An operator hears of success only once the command would outlast a restart.
+        self._unsynced: deque[tuple[Callable[[], bool], Answer]] = deque()
         self._refused: set[tuple[str, str]] = set()
         self._dropped, self._flushed = 0, self.recorder.recorded
         self._started = time.monotonic()
@@ -101,6 +104,8 @@ class Broker:
                 self._serve(stop)
             finally:
                 self.recorder.close(self._ending or "interrupted")
+            for _, answer in self._unsynced:
+                self._tell(answer)
             if self._ending:
                 self._dismiss(stop)
         if self.recorder.error:
@@ -154,6 +159,8 @@ class Broker:
     def _flush(self, now: float) -> None:
         """Acknowledge steps only once they are synced, or are being held for a failing disk."""
         self.recorder.flush_if_due(now)
+        while self._unsynced and self._unsynced[0][0]():
+            self._tell(self._unsynced.popleft()[1])
         before, self._flushed = self._flushed, max(self._flushed, self.recorder.secured)
         if before != self._flushed and (gateway := self._members.seats.get(GATEWAY)):
             self._send(
@@ -352,7 +359,11 @@ class Broker:
     def _answer(self, answer: Answer) -> None:
         command, step = self._passed_on.pop(answer.id, None), answer.result.get("step")
         if command and command.action != "stop" and answer.error is None and isinstance(step, int):
-            self.recorder.hold(step, command)
+            self._unsynced.append((self.recorder.hold(step, command), answer))
+        else:
+            self._tell(answer)
+
+    def _tell(self, answer: Answer) -> None:
         if answer.id in self._commands:
             address = self._commands[answer.id][0]
             self._commands[answer.id] = address, answer

@@ -29,12 +29,14 @@ class Batch:
     descriptions: dict[str, bytes] = field(default_factory=dict)
     # The most bytes and the oldest step to keep, if it is time to prune.
     keep: tuple[float, float] | None = None
+    number: int = 0
 
     def take_on(self, later: "Batch") -> None:
         for name, data in later.lines.items():
             self.lines[name] += data
         self.step, self.state, self.keep = later.step, later.state, later.keep or self.keep
         self.descriptions |= later.descriptions
+        self.number = later.number
 
 
 class Disk:
@@ -42,6 +44,8 @@ class Disk:
 
     def __init__(self, folder: Path, written: int) -> None:
         self.folder, self.written = folder, written
+        # The numbers of the last batch that was given, and of the last that is synced.
+        self.given = self.done = 0
         # The first and last step of each segment that was removed.
         self.pruned: deque[tuple[int, int]] = deque()
         # The thread alone touches the first.
@@ -63,6 +67,7 @@ class Disk:
 
     def submit(self, batch: Batch) -> None:
         with self._news:
+            batch.number = self.given = self.given + 1
             if not self._queue:
                 self._progress = time.monotonic()
             if len(self._queue) > 1 and self._queue[-1].segment == batch.segment:
@@ -101,7 +106,7 @@ class Disk:
                 self._error, self._progress = error, time.monotonic()
                 self._attempts += 1
                 if error is None:
-                    self.written = self._queue.popleft().step
+                    self.written, self.done = self._queue.popleft().step, batch.number
                 self._news.notify_all()
             if error:
                 time.sleep(RETRY_SECONDS)

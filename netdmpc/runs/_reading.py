@@ -1,5 +1,6 @@
 """Opening a run folder, or a window of it, whatever has happened to its files."""
 
+import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -21,6 +22,7 @@ from netdmpc.runs._state import read_state
 from netdmpc.runs._totals import Totals
 from netdmpc.runs._window import Window
 
+log = logging.getLogger("netdmpc")
 Kind = TypeVar("Kind", bound=Recording)
 
 
@@ -63,6 +65,8 @@ def read_folder(
     if state and (current := segment_path(folder, state.segment)) in segments:
         short = shortfalls(current, state.sizes or {})
         losses += [f"{(current / name).relative_to(folder)} is cut short" for name in short]
+    for loss in losses * strict:
+        log.warning("%s: %s", folder, loss)
     step = int(arrays.steps[0]) if len(arrays.steps) else first
     events += [{"step": step, "event": "damaged", "detail": loss} for loss in losses]
     before = Arrays(project, segments[:2], step - 1, step) if step else None

@@ -4,6 +4,7 @@ import fcntl
 import logging
 import math
 import os
+from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -93,11 +94,16 @@ class Recorder:
         state.pending = [(due, command) for due, command in state.pending if due > record.step]
         state.totals.count(record)
 
-    def hold(self, step: int, command: Command) -> None:
-        """Keep a command until its step is recorded, in case the gateway restarts before that."""
+    def hold(self, step: int, command: Command) -> Callable[[], bool]:
+        """Keep a command until its step is recorded, in case the gateway restarts before that.
+
+        The result tells whether it is synced yet, or is being held for a failing disk.
+        """
         if step > self.recorded:
             self.state.pending.append((step, command))
             self.flush()
+        number = self._disk.given
+        return lambda: self._disk.done >= number or bool(self.error)
 
     def add_addition(self, addition: dict[str, Any], project: Project) -> None:
         self.state.additions.append(addition)

@@ -177,9 +177,9 @@ def test_processes_start_in_any_order_and_listen_on_loopback(system):
 )
 def test_a_finished_run_is_never_overwritten_unasked(how, tmp_path):
     netdmpc.simulate(netdmpc.load(POWER), 2, out=tmp_path)
-    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    before = {file: file.read_bytes() for file in tmp_path.rglob("*.*")}
     assert "--overwrite" in cli(how[0], POWER, "--out", tmp_path, *how[1:], expect=2).stderr
-    assert before == {file: file.read_bytes() for file in tmp_path.iterdir()}
+    assert before == {file: file.read_bytes() for file in tmp_path.rglob("*.*")}
 
 
 def test_overwrite_replaces_only_the_run(tmp_path):
