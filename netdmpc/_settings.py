@@ -1,10 +1,10 @@
 """The tables of settings, shared by the project file and the Python API."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import AliasChoices, Field
+from pydantic import Field
 
-from netdmpc._tables import Name, Names, Numbers, Port, Seconds, Table, Whole, optional
+from netdmpc._tables import Names, Port, Seconds, Table, Whole, optional
 
 # One iteration of `overlap`, and the start of a solve.
 LEAST_BUDGET = 6
@@ -32,34 +32,6 @@ class ControlSettings(Table):
     offset_free: bool = False
     offset_gain: float = Field(0.3, gt=0, le=1)
     delay_compensation: bool = False
-
-
-class OpcUaSignals(Table):
-    """The node ids of a subsystem's signals, in their order."""
-
-    # Those that are `measured`, which may be written for this key too.
-    states: list[str] = Field(validation_alias=AliasChoices("states", "measured"))
-    inputs: list[str] = []
-
-
-class PlantSettings(Table):
-    """What the gateway measures and drives."""
-
-    type: Literal["linear", "quadruple_tank", "ode", "python", "opcua"] = "linear"
-    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
-    process_noise: Numbers = 0
-    measurement_noise: Numbers = 0
-    delay: bool = False
-    shadow: bool = Field(False, description="Compute and record the inputs, but write none.")
-    source: str | None = optional('"file.py:name" or "package.module:name", for ode and python.')
-    options: dict[str, Any] = {}
-    endpoint: str | None = optional("opc.tcp://host:port, for opcua.")
-    signals: dict[Name, OpcUaSignals] = {}
-    security: str = Field("", description="Policy,Mode,certificate,private key, for opcua.")
-
-    @property
-    def simulated(self) -> bool:
-        return self.type in ("linear", "quadruple_tank", "ode")
 
 
 class NetworkSettings(Table):

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from netdmpc._errors import InputError, no_such
+from netdmpc._plant_settings import PlantSettings
 from netdmpc._problems import Key, Problems
-from netdmpc._settings import ControlSettings, HostTable, NetworkSettings, PlantSettings, SolverSettings
+from netdmpc._settings import ControlSettings, HostTable, NetworkSettings, SolverSettings
 from netdmpc.model._calendar import Calendar
 from netdmpc.model._discretise import Discrete, Scheme, discretise, terminal_weight
 from netdmpc.model._series import Series

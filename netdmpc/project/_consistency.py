@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 
 from netdmpc._errors import no_such
+from netdmpc._plant_settings import PlantSettings
 from netdmpc._problems import Invalid, Problems
-from netdmpc._settings import HostTable, PlantSettings
+from netdmpc._settings import HostTable
 from netdmpc.model._subsystem import Subsystem
 from netdmpc.project import _numbers
 

@@ -6,8 +6,9 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 
 from netdmpc._errors import suggestion
+from netdmpc._plant_settings import PlantSettings
 from netdmpc._problems import Key, Problems
-from netdmpc._settings import ControlSettings, HostTable, NetworkSettings, PlantSettings, SolverSettings
+from netdmpc._settings import ControlSettings, HostTable, NetworkSettings, SolverSettings
 from netdmpc._tables import Name, Names, Numbers, Seconds, Table, Whole, listed, optional
 from netdmpc.project._limits import MAX_HORIZON, MAX_SUBSYSTEMS
 

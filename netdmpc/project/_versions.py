@@ -19,12 +19,13 @@ SETTINGS = {
     | {"endpoint", "signals", "security"},
     "network": {"route", "timeout", "join_timeout", "step_timeout", "deadline", "speed"},
 }
+PLANTS = {"linear", "quadruple_tank", "ode", "python", "opcua"}
 TOP = {"sample_time", "horizon", "time", "subsystems", "constraints", "costs", "events", "hosts", *SETTINGS}
 
 
 def format_of(data: Mapping[str, Any]) -> int:
     """For tables as they are written."""
-    parts = data["subsystems"].values()
+    parts, plant = data["subsystems"].values(), data.get("plant", {})
     rows = [table for kind in ("constraints", "costs") for table in data.get(kind, {}).values()]
     changes = [event.get("set", {}) for event in data.get("events", ())]
     series = [table.get(key) for table in (*parts, *changes) for key in SIGNALS]
@@ -33,6 +34,8 @@ def format_of(data: Mapping[str, Any]) -> int:
         data.keys() <= TOP
         and all(data.get(key, {}).keys() <= known for key, known in SETTINGS.items())
         and data.get("solver", {}).get("metric") != "tree"
+        and plant.get("type", "linear") in PLANTS
+        and all(ids.keys() <= {"states", "inputs"} for ids in plant.get("signals", {}).values())
         and all(table.keys() <= SUBSYSTEM for table in parts)
         and all(link.keys() <= LINK for table in parts for link in table.get("from", {}).values())
         and all(table.keys() <= ROWS for table in rows)
