@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from netdmpc._errors import InputError, no_such
+from netdmpc._plant_settings import PlantSettings
 from netdmpc._problems import Key, Problems
 from netdmpc._settings import (
     ControlSettings,
     HostTable,
     NetworkSettings,
-    PlantSettings,
     RecordSettings,
     SolverSettings,
 )
