@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Many processes start, and without cached bytecode each would compile SciPy anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint bench campaign tears
+.PHONY: demo test test-lowest lint bench campaign tears systemd
 
 demo: .venv/.has-base
 	$(BIN)/netdmpc demo
@@ -18,6 +18,11 @@ test test-lowest:
 
 tears: .venv/.has-test
 	$(BIN)/pytest tests/runs/test_power_cuts.py --tears 500 --timeout 0
+
+# As root, on Debian, with debootstrap and qemu-system-x86.
+systemd: .venv/.has-base
+	tests/deploy/booted/image.sh build/systemd $(BIN)/python
+	tests/deploy/booted/boot.sh build/systemd
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .

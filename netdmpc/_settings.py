@@ -57,8 +57,8 @@ class RecordSettings(Table):
 class HostTable(Table):
     """One machine, and what runs on it."""
 
-    address: Annotated[str, Field(pattern=r"^[A-Za-z0-9:][A-Za-z0-9.:_-]*$", max_length=253)]
-    bind: Annotated[str, Field(pattern=r"^[A-Za-z0-9:*][A-Za-z0-9.:_-]*$")] | None = None
+    address: Annotated[str, Field(pattern=r"^[A-Za-z0-9:][A-Za-z0-9.:_%-]*$", max_length=253)]
+    bind: Annotated[str, Field(pattern=r"^[A-Za-z0-9:*][A-Za-z0-9.:_%-]*$")] | None = None
     broker: bool = False
     plant: bool = False
     subsystems: Names = []

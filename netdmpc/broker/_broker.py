@@ -4,6 +4,7 @@ import logging
 import secrets
 import time
 from collections import OrderedDict
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -61,7 +62,9 @@ class Broker:
         overwrite: bool = False,
         relay_ports: tuple[int, int] = (0, 0),
         metrics: Endpoint | None = None,
+        on_stop: Callable[[], None] = lambda: None,
     ) -> None:
+        self._on_stop = on_stop
         self._timeout = project.network.timeout
         self._members = Membership(self._timeout, project.network.step_timeout, self._note)
         with ExitStack() as stack:
@@ -105,6 +108,8 @@ class Broker:
             try:
                 self._serve(stop)
             finally:
+                if self._ending:
+                    self._on_stop()
                 self.recorder.close(self._ending or "interrupted")
             if self._ending:
                 self._dismiss(stop)
@@ -330,7 +335,12 @@ class Broker:
         try:
             if self._ending:
                 raise InputError("the run is over")
-            if gateway is not None:
+            if command.action == "stop":
+                # Before anyone hears of it, so that no crash can undo it.
+                self._on_stop()
+            if command.action == "start":
+                self._answer(Answer(id=command.id, result={"step": self.recorder.recorded + 1}))
+            elif gateway is not None:
                 if command.addition is not None:
                     self._add(command.addition)
                 command = self._passed_on[command.id] = command.model_copy(update={"addition": None})

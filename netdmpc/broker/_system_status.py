@@ -8,6 +8,7 @@ from netdmpc.model._subsystem import Subsystem
 from netdmpc.net._messages import GATEWAY, Record, Row
 from netdmpc.project._writer import plain
 from netdmpc.runs._recorder import Recorder
+from netdmpc.runs._state import State
 
 
 def _signals(part: Subsystem, row: Row) -> dict[str, dict[str, float]]:
@@ -56,3 +57,15 @@ def system_status(
         "summary": recorder.summary(),
     }
     return plain(status, for_json=True)
+
+
+def stopped_status(state: State) -> dict[str, Any]:
+    """The same keys, for a run that no process takes part in."""
+    status = {
+        "state": "stopped",
+        "epoch": state.epoch,
+        "step": -1 if state.checkpoint is None else state.checkpoint.step,
+        "summary": state.totals.summary(),
+    }
+    empty: dict[str, Any] = {"processes": {}, "subsystems": {}, "versions": {}, "cuts": [], "dropped": 0}
+    return plain(status | empty | {"disk_error": None, "relay": None}, for_json=True)

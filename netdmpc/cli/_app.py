@@ -47,6 +47,7 @@ for _command in (
     _operating.plug,
     _operating.unplug,
     _operating.stop,
+    _operating.start,
     _deployment.keys,
     _deployment.deploy,
 ):

@@ -1,5 +1,6 @@
 """Commands that prepare a system for several machines."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -51,8 +52,12 @@ def deploy(
     """Write a bundle for each host of the project."""
     from netdmpc.deploy._host_folders import write_bundles
     from netdmpc.project._loading import load_project
+    from netdmpc.project._plant_needs import secret_warnings
 
-    bundles = write_bundles(load_project(file), target, out, keys or out / "keys", image, overwrite)
+    project = load_project(file)
+    bundles = write_bundles(project, target, out, keys or out / "keys", image, overwrite)
+    for warning in secret_warnings(project.plant):
+        print(f"warning: {warning}", file=sys.stderr)
     rows = [
         (b.folder, b.host.address, ", ".join(s.process for s in b.services)[:70], b.ports) for b in bundles
     ]

@@ -181,3 +181,9 @@ def stop(
     with _operator(broker, keys) as operator:
         step = operator.stop(safe)
     print(f"Ramps to u_safe from step {step}, and then stops." if safe else f"Stops before step {step}.")
+
+
+def start(broker: BrokerAt = None, keys: Keys = None) -> None:
+    """Go on with a deployed run that was stopped."""
+    with _operator(broker, keys) as operator:
+        print(f"Goes on from step {operator.start()}.")

@@ -24,6 +24,9 @@ Advertise = Annotated[
     str | None, Option(metavar="HOST", help="The name or address at which peers reach this process.")
 ]
 Insecure = Annotated[bool, Option("--insecure", help="Listen beyond loopback without keys.")]
+Supervised = Annotated[
+    bool, Option("--supervised", help="While the run is stopped, stand by for `netdmpc start`.")
+]
 LogFormat = Annotated[Literal["text", "json"], Option(help="The form of the log on standard error.")]
 Quiet = Annotated[bool, Option("--quiet", help="Log only warnings and errors.")]
 

@@ -20,6 +20,7 @@ from netdmpc.cli._options import (
     Quiet,
     Realtime,
     Shadow,
+    Supervised,
 )
 
 if TYPE_CHECKING:
@@ -53,12 +54,11 @@ def _placement(
 ) -> "Placement":
     """Without --broker, the project's hosts say where everything is."""
     from netdmpc.net._endpoints import Endpoint
-    from netdmpc.net._messages import BROKER
-    from netdmpc.process._hosts import stations
+    from netdmpc.process._hosts import broker_from, stations
     from netdmpc.process._participant import Placement
 
     if broker is None and (places := stations(project)):
-        broker = str(places[BROKER].advertised)
+        broker = str(broker_from(places, process))
         if process in places:
             bind, advertise = bind or str(places[process].bind), advertise or places[process].advertised.host
     return Placement(
@@ -89,15 +89,20 @@ def broker(
     overwrite: Overwrite = False,
     log_format: LogFormat = "text",
     quiet: Quiet = False,
+    supervised: Supervised = False,
 ) -> None:
     """Keep the roster, take commands, and record the run."""
     project = _begin(file)
     from netdmpc.broker._broker import Broker
+    from netdmpc.broker._standby import stand_by
     from netdmpc.net._endpoints import Endpoint
     from netdmpc.net._messages import BROKER
     from netdmpc.process._hosts import stations
     from netdmpc.process._lifecycle import log_as, stopping
+    from netdmpc.process._supervision import StopMark
 
+    if supervised and overwrite:
+        raise InputError("give --supervised or --overwrite, not both: each restart would replace the run")
     log_as(BROKER, log_format == "json", quiet)
     if bind is None and (station := stations(project).get(BROKER)):
         bind, relay_ports, metrics = (
@@ -105,16 +110,23 @@ def broker(
             relay_ports or station.relay_ports,
             metrics or station.metrics,
         )
+    endpoint = Endpoint.parse(bind or DEFAULT_BROKER, "--bind")
+    mark = StopMark(BROKER, out.absolute())
     with stopping() as stop:
+        if supervised:
+            stand_by(endpoint, out, keys, insecure, mark, stop)
+            if stop:
+                return
         process = Broker(
             project,
-            Endpoint.parse(bind or DEFAULT_BROKER, "--bind"),
+            endpoint,
             out,
             keys=keys,
             insecure=insecure,
             overwrite=overwrite,
             relay_ports=relay_ports or (0, 0),
             metrics=Endpoint.parse(metrics, "--metrics") if metrics else None,
+            on_stop=mark.set if supervised else lambda: None,
         )
         print(f"listening on {process.endpoint}", flush=True)
         if process.metrics:
@@ -139,23 +151,36 @@ def node(
     insecure: Insecure = False,
     log_format: LogFormat = "text",
     quiet: Quiet = False,
+    supervised: Supervised = False,
 ) -> None:
     """Control one subsystem, or one shard of many."""
     if subsystem is not None and shard is not None:
         raise InputError("give --subsystem or --shard, not both")
     project = _begin(file)
+    from netdmpc.native._library import load_kernels
     from netdmpc.node._node import Node
     from netdmpc.process._hosts import claim
-    from netdmpc.process._lifecycle import log_as, stopping
+    from netdmpc.process._lifecycle import log_as, pulsing, stopping
+    from netdmpc.process._supervision import supervise
     from netdmpc.project._loading import keeping
 
     process, own = claim(project, subsystem, shard, shards)
     log_as(process, log_format == "json", quiet)
     project = keeping(project, set(own))
+    placement = _placement(project, process, broker, bind, advertise, keys, insecure)
+
+    def run() -> None:
+        project.require_models(own)
+        # The first start compiles, for longer than a watchdog may wait.
+        with pulsing():
+            load_kernels()
+        Node(project, process, own, placement, stop).run()
+
     with stopping() as stop:
-        Node(
-            project, process, own, _placement(project, process, broker, bind, advertise, keys, insecure), stop
-        ).run()
+        if supervised:
+            supervise(run, project, process, placement, stop)
+        else:
+            run()
 
 
 def plant(
@@ -172,16 +197,24 @@ def plant(
     insecure: Insecure = False,
     log_format: LogFormat = "text",
     quiet: Quiet = False,
+    supervised: Supervised = False,
 ) -> None:
     """Be the gateway: measure the plant and apply the inputs."""
     project = _begin(file)
     from netdmpc.gateway._gateway import Gateway
     from netdmpc.net._messages import GATEWAY
     from netdmpc.process._lifecycle import log_as, stopping
+    from netdmpc.process._supervision import supervise
 
     project = project.with_settings("plant", shadow=True) if shadow else project
     log_as(GATEWAY, log_format == "json", quiet)
+    placement = _placement(project, GATEWAY, broker, bind, advertise, keys, insecure)
+
+    def run() -> None:
+        Gateway(project, placement, stop, realtime).run(steps)
+
     with stopping() as stop:
-        Gateway(
-            project, _placement(project, GATEWAY, broker, bind, advertise, keys, insecure), stop, realtime
-        ).run(steps)
+        if supervised:
+            supervise(run, project, GATEWAY, placement, stop)
+        else:
+            run()

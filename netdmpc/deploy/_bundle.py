@@ -1,16 +1,18 @@
 """What one host needs, whatever starts its processes."""
 
+import hmac
 from dataclasses import dataclass
 from pathlib import Path
 
 from netdmpc._settings import HostTable
+from netdmpc.net._endpoints import Endpoint
 from netdmpc.net._keys import slug
 from netdmpc.net._messages import BROKER, GATEWAY
 from netdmpc.process._hosts import Station
 
-PROJECT, KEYS = "project.json", "keys"
-# Where the bundle and the run folder are on the host, or in a container.
-HOME, RUNS = "/etc/netdmpc", "/var/lib/netdmpc"
+PROJECT, KEYS, SECRETS = "project.json", "keys", "secrets"
+# Where the bundle, the run folder and the cache are on the host, or in a container.
+HOME, RUNS, CACHE = "/etc/netdmpc", "/var/lib/netdmpc", "/var/cache/netdmpc"
 USER_ID = 10001
 HEALTH_PATH = "/tmp/alive"
 
@@ -19,16 +21,20 @@ HEALTH_PATH = "/tmp/alive"
 class Service:
     process: str
     station: Station
-    broker: Station
+    broker: Endpoint
 
     @property
     def name(self) -> str:
         return slug(self.process)
 
     @property
+    def drives_plant(self) -> bool:
+        return self.process.partition(":")[0] == GATEWAY
+
+    @property
     def arguments(self) -> list[str]:
         project, own = f"{HOME}/{PROJECT}", self.station
-        common = [f"--bind={own.bind}", f"--keys={HOME}/{KEYS}", "--log-format=json"]
+        common = [f"--bind={own.bind}", f"--keys={HOME}/{KEYS}", "--log-format=json", "--supervised"]
         if self.process == BROKER:
             relay = ["--relay-ports", *map(str, own.relay_ports or ())]
             return [
@@ -39,8 +45,8 @@ class Service:
                 *[f"--metrics={own.metrics}"] * bool(own.metrics),
                 *common,
             ]
-        common = [f"--broker={self.broker.advertised}", f"--advertise={own.advertised.host}", *common]
-        if self.process == GATEWAY:
+        common = [f"--broker={self.broker}", f"--advertise={own.advertised.host}", *common]
+        if self.drives_plant:
             return ["plant", project, "--realtime", *common]
         return ["node", project, f"--subsystem={self.process.removeprefix('node:')}", *common]
 
@@ -51,11 +57,33 @@ class Bundle:
     host: HostTable
     folder: Path
     services: list[Service]
-    # By name: the project and any plant code, then the files of the key folder.
-    files: dict[str, str]
-    keys: dict[str, str]
+    # By name: the project and the plant's files, those of the key folder, and the plant's secret ones.
+    files: dict[str, bytes]
+    keys: dict[str, bytes]
+    secrets: dict[str, bytes]
+    # The plant's secrets that come from the environment. Only their names are in a bundle.
+    variables: list[str]
     # Seconds that a process may go without a sign of life before it is restarted.
     silence: int
+
+    @property
+    def contents(self) -> dict[str, bytes]:
+        """All that the processes read, by its path under `HOME`."""
+        folders = {KEYS: self.keys, SECRETS: self.secrets}
+        return self.files | {
+            f"{f}/{name}": data for f, files in folders.items() for name, data in files.items()
+        }
+
+    def revision(self, service: Service) -> str:
+        """Changes with what a process reads only at its start, so not with the keys that a broker admits.
+
+        It is keyed with the process's secret, or it could be used to guess the plant's password.
+        """
+        read = {PROJECT: self.files[PROJECT], BROKER: self.keys[f"{BROKER}.key"]}
+        state = hmac.new(self.keys[f"{service.name}.secret"], digestmod="sha256")
+        for name, data in (read | (self.files | self.secrets if service.drives_plant else {})).items():
+            state.update(repr((name, len(data))).encode() + data)
+        return state.hexdigest()[:16]
 
     @property
     def ports(self) -> str:
@@ -68,3 +96,7 @@ class Bundle:
     @property
     def health_check(self) -> list[str]:
         return ["sh", "-c", f"find {HEALTH_PATH} -newermt '{self.silence} seconds ago' | grep -q ."]
+
+
+def is_secret(path: str) -> bool:
+    return path.startswith(f"{SECRETS}/") or path.endswith(".secret")

@@ -3,23 +3,20 @@
 import json
 import math
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 from netdmpc._errors import InputError
-from netdmpc.deploy import _containers, _systemd
-from netdmpc.deploy._bundle import KEYS, PROJECT, Bundle, Service
+from netdmpc.deploy import _compose, _kubernetes, _systemd
+from netdmpc.deploy._bundle import PROJECT, Bundle, Service, is_secret
+from netdmpc.deploy._plant_files import BundledPlant, bundled_plant
 from netdmpc.model._project import Project
 from netdmpc.net._keys import create_keys, slug, write_private
 from netdmpc.net._messages import BROKER
-from netdmpc.process._hosts import key_holders, stations
+from netdmpc.process._hosts import Station, broker_from, key_holders, stations
 from netdmpc.project._writer import plain, project_table
 
-TARGETS = {
-    "systemd": _systemd.files,
-    "compose": _containers.compose_files,
-    "kubernetes": _containers.kubernetes_files,
-}
-PLANT_CODE = "plant.py"
+TARGETS = {"systemd": _systemd.files, "compose": _compose.files, "kubernetes": _kubernetes.files}
 
 
 def write_bundles(
@@ -41,52 +38,41 @@ def write_bundles(
             raise InputError(f"{folder}: exists already; --overwrite replaces a bundle, and nothing else")
     create_keys(keys, key_holders(project))
 
-    bundles = []
-    for name, folder in folders.items():
-        services = [
-            Service(process, place, places[BROKER]) for process, place in places.items() if place.host == name
-        ]
-        silence = math.ceil(max(project.network.step_timeout, project.network.join_timeout))
-        bundles.append(
-            Bundle(
-                name,
-                project.hosts[name],
-                folder,
-                services,
-                _files(project, name),
-                _keys(keys, services),
-                silence,
-            )
-        )
+    bundles = [_bundle(project, places, name, folder, keys) for name, folder in folders.items()]
     # Everything is made before anything is replaced.
     for bundle, made in [(bundle, TARGETS[target](bundle, image)) for bundle in bundles]:
         if bundle.folder.exists():
             shutil.rmtree(bundle.folder)
-        (bundle.folder / KEYS).mkdir(parents=True)
-        for name, text in (
-            bundle.files | made | {f"{KEYS}/{file}": text for file, text in bundle.keys.items()}
-        ).items():
-            if name.endswith(".secret") or name == "kubernetes.yaml":
-                write_private(bundle.folder / name, text)
+        for name, data in (bundle.contents | {name: text.encode() for name, text in made.items()}).items():
+            path = bundle.folder / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if is_secret(name) or name == _kubernetes.MANIFEST:
+                write_private(path, data)
             else:
-                (bundle.folder / name).write_text(text, encoding="utf-8")
+                path.write_bytes(data)
     return bundles
 
 
-def _files(project: Project, name: str) -> dict[str, str]:
-    host, files = project.hosts[name], {}
+def _bundle(project: Project, places: dict[str, Station], name: str, folder: Path, keys: Path) -> Bundle:
+    services = [
+        Service(process, place, broker_from(places, process))
+        for process, place in places.items()
+        if place.host == name
+    ]
+    host, drives = project.hosts[name], any(service.drives_plant for service in services)
+    plant = bundled_plant(project) if drives else BundledPlant(project.plant, {}, {}, [])
     # The gateway simulates every subsystem, or at least enforces its bounds.
-    data = project_table(project, None if host.plant else host.subsystems)
-    code, _, attribute = (project.plant.source or "").rpartition(":")
-    if host.plant and code.endswith(".py"):
-        files[PLANT_CODE] = ((project.folder or Path()) / code).read_text(encoding="utf-8")
-        data["plant"]["source"] = f"{PLANT_CODE}:{attribute}"
-    elif not (host.plant or host.broker):
+    data = project_table(replace(project, plant=plant.settings), None if drives else host.subsystems)
+    if not (drives or host.broker):
         data.pop("plant", None)
-    return {PROJECT: json.dumps(plain(data, for_json=True), default=str) + "\n"} | files
+    files = {PROJECT: (json.dumps(plain(data, for_json=True), default=str) + "\n").encode()} | plant.files
+    silence = math.ceil(max(project.network.step_timeout, project.network.join_timeout))
+    return Bundle(
+        name, host, folder, services, files, _keys(keys, services), plant.secrets, plant.variables, silence
+    )
 
 
-def _keys(folder: Path, services: list[Service]) -> dict[str, str]:
+def _keys(folder: Path, services: list[Service]) -> dict[str, bytes]:
     for service in services:
         if not (folder / f"{service.name}.key").exists():
             raise InputError(f"the key of {service.process} is revoked; renew it with `netdmpc keys --renew`")
@@ -94,4 +80,4 @@ def _keys(folder: Path, services: list[Service]) -> dict[str, str]:
         "*.key" if any(service.process == BROKER for service in services) else f"{BROKER}.key"
     )
     paths = [*public, *(folder / f"{service.name}.secret" for service in services)]
-    return {path.name: path.read_text(encoding="utf-8") for path in sorted(paths)}
+    return {path.name: path.read_bytes() for path in sorted(paths)}

@@ -103,7 +103,7 @@ class Gateway(Participant):
         if message.kind == "ack":
             self._backlog.acknowledge(Ack.read(message.body), time.monotonic())
         elif message.kind == "stop":
-            self._closed = True
+            self._closed = self._halted = True
         elif message.kind == "roster" and not self._resumed:
             self._resumed = True
             self._grow()

@@ -82,10 +82,10 @@ def load_credentials(folder: Path | None, process: str) -> Credentials | None:
     return Credentials(zmq.curve_public(secret), secret, read_grant(folder / f"{BROKER}.key").public.encode())
 
 
-def write_private(path: Path, text: str) -> None:
+def write_private(path: Path, content: str | bytes) -> None:
     path.unlink(missing_ok=True)
-    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="utf-8") as file:
-        file.write(text)
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+        file.write(content.encode() if isinstance(content, str) else content)
 
 
 def create_keys(folder: Path, processes: Mapping[str, Sequence[str]], renew: Sequence[str] = ()) -> list[str]:

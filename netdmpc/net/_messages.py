@@ -114,7 +114,7 @@ class Checkpoint(Body):
 
 class Command(Body):
     id: Count
-    action: Literal["status", "set", "plug", "unplug", "stop", "stop_safely"]
+    action: Literal["status", "set", "plug", "unplug", "stop", "stop_safely", "start"]
     subsystem: str = ""
     values: dict[str, Any] = {}
     addition: dict[str, Any] | None = None

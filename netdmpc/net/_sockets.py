@@ -39,6 +39,8 @@ class Sockets:
         self.credentials, self._insecure = credentials, insecure
         self.keys: Mapping[str, str] = {}
         self._authenticator: Any = None
+        # The interface of the first link-local address in use. Peers name theirs, which mean nothing here.
+        self._scope = ""
 
     def open(self, kind: int) -> Socket:
         socket = self.context.socket(kind)
@@ -53,7 +55,8 @@ class Sockets:
     def bind(self, socket: Socket, endpoint: Endpoint) -> int:
         """Listen, admitting only the holders of `keys`. Returns the port."""
         try:
-            address = endpoint.resolved()
+            address = endpoint.listening(self.credentials is not None or self._insecure)
+            self._scope = self._scope or address.scope
             if self.credentials is None and not self._insecure and not address.is_loopback():
                 raise InputError(
                     f"{endpoint} can be reached from other machines: "
@@ -73,7 +76,8 @@ class Sockets:
             socket.curve_publickey, socket.curve_secretkey = self.credentials.public, self.credentials.secret
             socket.curve_serverkey = server_key or self.credentials.broker
         socket.ipv6 = ":" in address.host
-        socket.connect(str(address))
+        self._scope = self._scope or address.scope
+        socket.connect(str(address.through(self._scope)))
 
     def receive(self, socket: Socket, flags: int) -> tuple[bytes, str | None]:
         """A frame, and the public key that it came under. Raises `zmq.Again` if there is none."""

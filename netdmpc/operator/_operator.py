@@ -52,6 +52,10 @@ class Operator:
         """End the run, and with it every process. With `safe`, the inputs first ramp to `u_safe`."""
         return int(self._ask(action="stop_safely" if safe else "stop")["step"])
 
+    def start(self) -> int:
+        """Go on with a stopped run whose processes are supervised. A running one is left as it is."""
+        return int(self._ask(action="start")["step"])
+
     def close(self) -> None:
         self._dealer.close()
         self._sockets.close()

@@ -56,6 +56,11 @@ def stations(project: Project) -> dict[str, Station]:
     return found
 
 
+def broker_from(places: Mapping[str, Station], process: str) -> Endpoint:
+    """Where a process finds the broker: a link-local one by the interface of its own host."""
+    return places[BROKER].advertised.through(places.get(process, places[BROKER]).advertised.scope)
+
+
 def _shard_from_environment(shards: int | None) -> str:
     for rank, size in RANK_VARIABLES:
         if rank in os.environ and (shards or size in os.environ):

@@ -88,6 +88,22 @@ class Pulse:
                     channel.sendto(b"WATCHDOG=1", socket.MSG_DONTWAIT, address)
 
 
+@contextmanager
+def pulsing() -> Iterator[None]:
+    """Keep the pulse going through long work before there is a main loop."""
+    done, pulse = threading.Event(), Pulse()
+
+    def beat() -> None:
+        while not done.wait(1.0):
+            pulse.beat(time.monotonic())
+
+    threading.Thread(target=beat, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+
+
 class _Lines(logging.Formatter):
     def __init__(self, process: str, as_json: bool) -> None:
         super().__init__()
