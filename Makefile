@@ -19,7 +19,7 @@ test test-lowest:
 tears: .venv/.has-test
 	$(BIN)/pytest tests/runs/test_power_cuts.py --tears 500 --timeout 0
 
-# As root, on Debian, with debootstrap and qemu-system-x86.
+# As root, on Debian, with debootstrap, qemu-system-x86 and qemu-user.
 systemd: .venv/.has-base
 	tests/deploy/booted/image.sh build/systemd $(BIN)/python
 	tests/deploy/booted/boot.sh build/systemd

@@ -52,7 +52,7 @@ def test_the_units_pass_systemd_analyze(project, tmp_path):
         )
         assert done.returncode == 0 and "netdmpc" not in done.stderr, done.stderr
     for text in map(Path.read_text, units):
-        assert all(f"\n{line}" in text for line in ("User=netdmpc", "Restart=on-failure", "WatchdogSec="))
+        assert all(f"\n{line}" in text for line in ("User=netdmpc", "Restart=always", "WatchdogSec="))
         assert (
             "\nExecStartPost" not in text
             and "%i" not in text.replace("%%", "")
@@ -70,7 +70,7 @@ def test_the_compose_files_pass_their_schema(project, tmp_path):
         service for file in files for service in yaml.safe_load(file.read_text())["services"].values()
     ]
     assert all(
-        service["user"] == "10001:10001" and service["healthcheck"] and service["restart"]
+        service["user"] == "10001:10001" and service["healthcheck"] and service["restart"] == "unless-stopped"
         for service in services
     )
     if project != WORKED_EXAMPLE:

@@ -1,6 +1,7 @@
 """Processes under a launcher or a supervisor."""
 
 import os
+import secrets
 import socket
 import subprocess
 
@@ -10,7 +11,9 @@ import netdmpc
 from netdmpc import examples
 from netdmpc.model._partition import partition
 from netdmpc.process._hosts import claim
+from tests import hosts
 from tests.deploy.test_deployment import needs
+from tests.deploy.test_supervision import PROJECT
 from tests.launch.test_closed_loop import POWER
 from tests.processes import COMMAND, assert_same_trajectory, cli, write
 
@@ -86,3 +89,55 @@ def test_host_names_and_ipv6_work_and_supervisors_get_a_pulse(host, system):
     system.finishes(system.plant(POWER, "--steps", 3), broker, node)
     assert host in system.endpoint and netdmpc.load_run(system.out).summary["solved_steps"] == 3
     assert watchdog.recv(100) == b"WATCHDOG=1" and (system.folder / "alive").exists()
+
+
+@pytest.fixture
+def two_hosts(system):
+    """Namespaces on a cable whose ends have different names. The first is called `head`, as on Debian."""
+    if reason := hosts.missing():
+        pytest.skip(reason)
+    prefix = f"netdmpc-{secrets.token_hex(3)}-"
+
+    def ip(host, command):
+        subprocess.run(["ip", "-n", prefix + host, *command.split()], check=True)
+
+    for host in ("near", "far"):
+        subprocess.run(["ip", "netns", "add", prefix + host], check=True)
+        system.callback(subprocess.run, ["ip", "netns", "delete", prefix + host])
+    ip("near", f"link add near-0 type veth peer name far-0 netns {prefix}far")
+    for k, (host, head) in enumerate({"near": "127.0.1.1", "far": "10.0.0.1"}.items(), 1):
+        ip(host, f"address add 10.0.0.{k}/24 dev {host}-0")
+        if has_ipv6():
+            ip(host, f"link set {host}-0 addrgenmode none")
+            ip(host, f"address add fe80::{k}/64 dev {host}-0 nodad")
+        ip(host, f"link set {host}-0 up")
+        ip(host, "link set lo up")
+        (system.folder / host).write_text(f"{head} head\n")
+
+    def start(host, *arguments):
+        # `ip netns exec` gives the command its own mounts.
+        named = ["sh", "-c", 'mount --bind "$0" /etc/hosts && exec "$@"', system.folder / host]
+        return system.spawn(["ip", "netns", "exec", prefix + host, *named, *COMMAND, *arguments])
+
+    return start
+
+
+@pytest.mark.parametrize(
+    "broker",
+    ["head", pytest.param("[fe80::1%{}-0]", marks=pytest.mark.skipif(not has_ipv6(), reason="no IPv6"))],
+)
+def test_a_hosts_own_name_and_link_local_addresses_work_across_hosts(broker, two_hosts, system):
+    file = write(system.folder / "project.json", PROJECT)
+    near, far = (f"tcp://{broker.format(host)}:5570" for host in ("near", "far"))
+    system.finishes(
+        two_hosts("near", "broker", file, "--bind", near, "--out", system.out, "--insecure"),
+        two_hosts("near", "plant", file, "--broker", near, "--steps", 2, "--insecure"),
+        two_hosts("far", "node", file, "--broker", far, "--subsystem", "tank", "--insecure"),
+    )
+    assert netdmpc.load_run(system.out).summary["solved_steps"] == 2
+
+
+def test_an_address_that_is_not_up_yet_may_pass(two_hosts, system):
+    process = two_hosts("near", "broker", POWER, "--bind", "10.0.0.9:*", "--out", system.out, "--insecure")
+    system.finishes(process, status=1)
+    assert "cannot listen" in system.log(process)

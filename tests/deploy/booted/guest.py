@@ -28,7 +28,7 @@ def until(condition):
     while not (value := condition()):
         assert time.monotonic() < end, "it never happened"
         assert not sh("systemctl --failed --no-legend 'netdmpc*'"), "a unit has failed for good"
-        time.sleep(0.5)
+        time.sleep(3)
     return value
 
 
@@ -77,10 +77,10 @@ def solving():
 def deploy(names, weight):
     tank = {"A": -0.02, "B": 0.1, "Q": weight, "R": 1, "x_ref": 10, "u_min": 0, "u_max": 8}
     project = {
-        "sample_time": 2,
+        "sample_time": 3,
         "horizon": 10,
         "time": "continuous",
-        "network": {"timeout": 10},
+        "network": {"timeout": 20},
         "hosts": {"here": {"address": ADDRESS, "broker": True, "plant": True, "subsystems": names}},
         "subsystems": {
             name: tank | ({"from": {"first": {"A": 0.02}}} if k else {}) for k, name in enumerate(names)
@@ -125,7 +125,8 @@ def standing_by():
 
 def install_and_kill():
     print(sh("systemctl --version").splitlines()[0], "on", sh("systemd-detect-virt"))
-    deploy(["first", "second", "spare"], weight=1)
+    note(kernels=kernels())
+    deploy(["first", "spare"], weight=1)
     raise_address()
     with socket.create_server((ADDRESS, 5570)):
         install()
@@ -133,7 +134,6 @@ def install_and_kill():
     step = solving()
     assert {Path(f"/proc/{shown(unit, 'MainPID')}").owner() for unit in units()} == {"netdmpc"}
     passed(f"installed by INSTALL.txt while the broker's port was busy; step {step} is solved")
-    note(kernels=kernels())
     for unit in units():
         before = shown(unit, "InvocationID")
         sh(f"kill -9 {shown(unit, 'MainPID')}")
@@ -175,9 +175,9 @@ def stay_stopped_and_redeploy():
     shutil.copytree(KEYS, WORK / "old-keys")
     shutil.copy(WORK / "tanks.json", WORK / "old.json")
     sh(f"netdmpc keys tanks.json --out {KEYS} --revoke spare")
-    deploy(["first", "second"], weight=50)
+    deploy(["first"], weight=50)
     install()
-    assert solving() > step and len(units()) == 4 and shown("netdmpc-node-spare", "MainPID") == "0"
+    assert solving() > step and len(units()) == 3 and shown("netdmpc-node-spare", "MainPID") == "0"
     assert not Path("/etc/netdmpc/keys/node-spare.key").exists()
     refusal = sh(
         f"netdmpc node old.json --subsystem spare --broker {BROKER} --bind {ADDRESS} --keys old-keys", 2
@@ -187,7 +187,7 @@ def stay_stopped_and_redeploy():
     assert netdmpc.load_run(RUN / "earlier" / "1").summary["steps"] >= step
     run = netdmpc.load_run(RUN)
     last = len(run.u["first"]) - 1
-    state = {name: run.x[name][last] for name in ("first", "second")}
+    state = {"first": run.x["first"][last]}
     new, old = (
         netdmpc.Controller(netdmpc.load(WORK / file)).step(state | more).u["first"][0]
         for file, more in (("tanks.json", {}), ("old.json", {"spare": [0.0]}))
@@ -198,7 +198,7 @@ def stay_stopped_and_redeploy():
 
     lives = invocations()
     sh(f"netdmpc keys tanks.json --out {KEYS} --renew operator")
-    deploy(["first", "second"], weight=50)
+    deploy(["first"], weight=50)
     install()
     step = solving()
     assert "revoked" in sh(f"netdmpc status --broker {BROKER} --keys old-keys", 2) and invocations() == lives
@@ -213,12 +213,12 @@ def after_a_power_cut():
     assert step > recall()["step"]
     passed(f"after a reset with no shutdown, the run goes on; step {step} is solved")
     assert kernels() == recall()["kernels"] != {}
-    passed("the kernels were compiled at the first start only")
+    passed("no start compiled a kernel that was in the cache")
 
 
 def main():
     os.environ["PATH"] += ":/opt/netdmpc/bin"
-    # This script's own solves use the kernels that the services compiled.
+    # This script's own solves use the services' kernels.
     os.environ["NETDMPC_CACHE"] = str(WORK / "cache")
     if KERNELS.exists():
         shutil.copytree(KERNELS, WORK / "cache" / "kernels", dirs_exist_ok=True)

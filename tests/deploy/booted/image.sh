@@ -26,3 +26,15 @@ rm -f "$1"/own/*.whl "$root"/wheels/netdmpc-*
 install=(chroot "$root" /usr/bin/env -i /opt/netdmpc/bin/pip install --quiet --no-index --find-links /wheels)
 "${install[@]}" netdmpc
 "${install[@]}" --force-reinstall --no-deps netdmpc
+
+# Compiling under emulation is slow, so the kernels are compiled here, for the processor of boot.sh.
+mkdir -p "$root/tmp/processor"
+qemu-x86_64 -cpu Nehalem "$python" - \
+    >"$root/tmp/processor/sitecustomize.py" <<'PYTHON'
+from llvmlite import binding
+print("from llvmlite import binding")
+print(f"binding.get_host_cpu_name = lambda: {binding.get_host_cpu_name()!r}")
+print(f"binding.get_host_cpu_features = lambda: binding.FeatureMap({binding.get_host_cpu_features()!r})")
+PYTHON
+chroot "$root" /usr/bin/env -i PYTHONPATH=/tmp/processor NETDMPC_CACHE=/var/cache/netdmpc /opt/netdmpc/bin/python -c \
+    'import netdmpc.gateway._gateway, netdmpc.node._node, netdmpc.native._library as library; library.load_kernels()'
