@@ -1,4 +1,4 @@
-"""The physical side of a closed loop: simulated plants, and a real one over OPC UA."""
+"""The physical side of a closed loop: simulated plants, and links to real ones."""
 
 from plant_sim._linear import LinearPart, LinearPlant
 from plant_sim._ode import OdePlant

@@ -26,7 +26,8 @@ class Plant(Protocol):
     """Called once each per step, in this order. `close`, `snapshot` and `restore` are optional.
 
     So is `applied()`, called after `measure`: each subsystem's inputs as they really are. A plant that has
-    it is not given the inputs that are only to stay as they are.
+    it is not given the inputs that are only to stay as they are. And so is `missing_reasons()`, called
+    after each of the two: by subsystem, a text that says why values were missing.
     """
 
     def measure(self) -> Mapping[str, ArrayLike | None]:

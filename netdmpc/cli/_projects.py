@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Exit
+from typer import Argument, Exit, Option
 
 from netdmpc._errors import printable
 from netdmpc.cli._options import AsJson, File, Overwrite, refuse_to_replace
@@ -61,11 +61,29 @@ def _metrics(project: "Project") -> list[str]:
     return lines + [f"and {len(islands) - MOST_ISLANDS} smaller islands"] * (len(islands) > MOST_ISLANDS)
 
 
-def check(file: File) -> None:
+def _connect(project: "Project") -> None:
+    from netdmpc.gateway._survey import survey
+
+    found = survey(project)
+    rows = [(*row[:3], None if row[3] is None else f"{row[3]:.6g}") for row in found.rows]
+    print(f"\n{table(('subsystem', 'signal', 'id', 'value'), rows)}\n")
+    lines = [f"error: {printable(problem)}" for problem in found.problems]
+    print("\n".join(lines) or "The plant answers. Nothing was written.")
+    if lines:
+        raise Exit(1)
+
+
+def check(
+    file: File,
+    connect: Annotated[
+        bool, Option("--connect", help="Read each of the plant's signals once, and write nothing.")
+    ] = False,
+) -> None:
     """Validate a project, describe it, and warn of what will hurt."""
     from netdmpc.estimation._detectability import undetectable_states
     from netdmpc.model._review import overview, warnings
     from netdmpc.project._loading import load_project
+    from netdmpc.project._plant_needs import secret_warnings
 
     project = load_project(file)
     rows = [
@@ -83,8 +101,10 @@ def check(file: File) -> None:
         f"{overview(project)}\n\n{table(('subsystem', 'states', 'inputs', 'acted on by', ''), rows)}\n"
     )
     print("\n".join(map(printable, _metrics(project))), end="\n\n")
-    found = [*warnings(project), *undetectable_states(project)]
+    found = [*warnings(project), *undetectable_states(project), *secret_warnings(project.plant)]
     print("\n".join(f"warning: {printable(warning)}" for warning in found) or "No problems found.")
+    if connect:
+        _connect(project)
 
 
 def schema() -> None:

@@ -83,6 +83,8 @@ class PlantIo:
         found, problems = {}, []
         try:
             given = dict(getattr(self.plant, method)())
+            reasons: Mapping[str, str] = getattr(self.plant, "missing_reasons", dict)()
+            problems += [str(reason) for name, reason in reasons.items() if name in signals]
         except Exception as error:  # A failed reading is a missing one.
             given = {}
             problems.append(f"{type(error).__name__}: {error}")

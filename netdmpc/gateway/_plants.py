@@ -10,16 +10,21 @@ from typing import Any
 import numpy as np
 
 from netdmpc._errors import InputError
+from netdmpc._plant_settings import LINKS
+from netdmpc.gateway._links import build_link, located, own_ids
 from netdmpc.model._project import Project
 from netdmpc.model._readout import readings
 from netdmpc.model._scenario import Scenario
-from plant_sim import DeadTime, LinearPart, LinearPlant, Noise, OdePlant, OpcUaPlant, Plant, QuadrupleTank
+from plant_sim import DeadTime, LinearPart, LinearPlant, Noise, OdePlant, Plant, QuadrupleTank
+from plant_sim._fmu import FmuPlant
 
 
 def build_plant(scenario: Scenario) -> Plant:
     """A simulated plant is the project as it was written. Changing a model changes the controller's alone."""
     project = scenario.base
     settings, parts = project.plant, project.subsystems
+    if settings.type in LINKS:
+        return build_link(project)
     x0 = {name: part.x0 for name, part in parts.items()}
     simulated: dict[str, Any] = {
         "noise": Noise(settings.process_noise, settings.measurement_noise, settings.seed),
@@ -39,17 +44,23 @@ def build_plant(scenario: Scenario) -> Plant:
         )
     if settings.type == "quadruple_tank":
         return QuadrupleTank(x0, project.sample_time, **simulated)
+    file = Path(located(project).source or "") if settings.type == "fmu" else None
     try:
-        if settings.type == "opcua":
-            states, inputs = (
-                {name: getattr(ids, k) for name, ids in settings.signals.items()}
-                for k in ("states", "inputs")
+        if file:
+            measured, inputs, disturbances = (
+                own_ids(project, k) for k in ("states", "inputs", "disturbances")
             )
-            timeout = min(
-                max(project.sample_time / project.network.speed / 4, 0.1), project.network.timeout / 2
-            )
-            return OpcUaPlant(
-                settings.endpoint or "", states, inputs, timeout=timeout, security=settings.security
+            return FmuPlant(
+                file,
+                measured,
+                inputs,
+                disturbances,
+                project.sample_time,
+                u_prev={name: part.u_prev for name, part in parts.items()},
+                start=settings.options,
+                max_step=settings.fmu_step,
+                noise=simulated["noise"],
+                delay=simulated["delay"],
             )
         code = _load(settings.source or "", project.folder or Path())
         if settings.type == "ode":
@@ -67,9 +78,8 @@ def build_plant(scenario: Scenario) -> Plant:
         if not (hasattr(plant, "measure") and hasattr(plant, "apply")):
             raise TypeError("a plant needs the methods measure and apply")
     except Exception as error:  # The user's code can fail in any way.
-        key = "signals" if settings.type == "opcua" else "source"
         raise InputError(
-            f"{project.source}: plant.{key}: {type(error).__name__}: {error}".removeprefix(": ")
+            f"{project.source}: plant.source: {type(error).__name__}: {error}".removeprefix(": ")
         ) from error
     return plant
 

@@ -10,7 +10,8 @@ from netdmpc._problems import Problems
 from netdmpc.model._bounds import check_bounds
 from netdmpc.model._project import Project
 from netdmpc.project._changes import read_events, start_by_events
-from netdmpc.project._consistency import check_hosts, read_plant
+from netdmpc.project._consistency import check_hosts
+from netdmpc.project._plant_table import read_plant
 from netdmpc.project._reader import Reader
 from netdmpc.project._schema import FORMAT, ProjectTable, validate
 from netdmpc.project._start import latest_first_stamp, read_start, read_zone

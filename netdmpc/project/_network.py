@@ -1,5 +1,6 @@
 """A project as users hold it."""
 
+import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +13,7 @@ from netdmpc.model._readout import readings
 from netdmpc.project import _writer
 from netdmpc.project._labels import reading
 from netdmpc.project._loading import load_project, read_project
+from netdmpc.project._plant_needs import secret_warnings
 
 
 class Network:
@@ -33,6 +35,8 @@ class Network:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a project file: JSON if the name ends in .json, else TOML."""
         _writer.write_document(Path(path), _writer.project_table(self._project))
+        for warning in secret_warnings(self._project.plant):
+            logging.getLogger("netdmpc").warning("%s: %s", os.fspath(path), warning)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -51,7 +51,7 @@ def with_files(plant: PlantSettings, names: Mapping[str, str]) -> PlantSettings:
     """With other names for its files, given by `PlantFile.name`."""
     changes = {key: names[name] for key in FILE_KEYS if (name := getattr(plant, key)) in names}
     code, _, attribute = (plant.source or "").rpartition(":")
-    if plant.source in names:
+    if plant.source and plant.source in names:
         changes["source"] = names[plant.source]
     elif code in names:
         changes["source"] = f"{names[code]}:{attribute}"

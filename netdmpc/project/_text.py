@@ -78,6 +78,8 @@ def _check_contents(value: Any, key: Key) -> None:
     if len(key) > MAX_NESTING:
         raise Invalid(f"{dotted(key[:4])}: is nested deeper than the limit of {MAX_NESTING}")
     if isinstance(value, str) and UNDECODED.search(value):
+        # These may hold a password.
+        value = "its value" if key[-1:] in (("endpoint",), ("security",)) else value
         shown = UNDECODED.sub("?", f"{dotted(key)}: {value}" if key else value)
         raise Invalid(f"{shown} is not UTF-8, and a code page cannot be guessed; save the file as UTF-8")
     if isinstance(value, dict):

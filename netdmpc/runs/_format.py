@@ -1,10 +1,12 @@
 """The format of a run folder."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
 from netdmpc._errors import InputError
+from netdmpc._plant_settings import without_secrets
 
 # A folder has the format of its project.
 FORMAT = 2
@@ -51,4 +53,13 @@ def read_description(folder: Path) -> dict[str, Any]:
         raise InputError(f"{path}: is damaged, or is not from netdmpc") from None
     if version not in range(1, FORMAT + 1):
         raise InputError(f"{path}: format: is {version!r}, and this netdmpc reads up to {FORMAT}; upgrade it")
+    if isinstance(project := description["project"], dict) and "plant" in project:
+        project["plant"] = without_secrets(project["plant"])
     return description
+
+
+def without_password(events: str, description: dict[str, Any]) -> str:
+    """The lines of events from release 0.1 quote the endpoint whole."""
+    endpoint = str(description["project"].get("plant", {}).get("endpoint", ""))
+    user, mark, host = (re.escape(json.dumps(part)[1:-1]) for part in endpoint.rpartition("@"))
+    return re.sub(f"({user}):.*?(@{host})", r"\1\2", events) if mark else events

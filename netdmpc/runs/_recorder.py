@@ -51,7 +51,15 @@ def _comparable(project: dict[str, Any]) -> dict[str, Any]:
         name: {key: value for key, value in table.items() if key != "Qf" or value != table.get("Q")}
         for name, table in project.get("subsystems", {}).items()
     }
-    return project | {"solver": solver, "subsystems": parts, "format": None, "discretisation": None}
+    # A run goes on when its password has moved.
+    plant = {key: value for key, value in project.get("plant", {}).items() if "password" not in key}
+    return project | {
+        "plant": plant,
+        "solver": solver,
+        "subsystems": parts,
+        "format": None,
+        "discretisation": None,
+    }
 
 
 class Recorder:
@@ -267,6 +275,10 @@ class Recorder:
         sizes[names.EVENTS] = (self.folder / names.EVENTS).read_bytes().rfind(b"\n") + 1
         for name, size in sizes.items():
             os.truncate(self.folder / name, min(size, (self.folder / name).stat().st_size))
+        events = (self.folder / names.EVENTS).read_text("utf-8", "replace")
+        if (cleaned := names.without_password(events, self._description)) != events:
+            replace_file(self.folder / names.EVENTS, cleaned.encode())
+            (self.folder / names.REPORT).unlink(missing_ok=True)
         self.note("resumed")
 
     def _describe(self, state: str) -> None:

@@ -31,7 +31,8 @@ def read_folder(kind: type[Kind], folder: Path, network: Network | None) -> Kind
     description = names.read_description(folder)
     project = network._project if network else read_project(description["project"], str(folder / names.RUN))
     try:
-        events = [json.loads(line) for line in _whole_lines(folder / names.EVENTS).splitlines() if line]
+        lines = names.without_password(_whole_lines(folder / names.EVENTS), description).splitlines()
+        events = [json.loads(line) for line in lines if line]
         for event in events:
             if event["event"] == "added" and event["subsystem"] not in project.subsystems:
                 project = with_addition(project, event["addition"])
