@@ -59,7 +59,7 @@ class Link:
         self._reasons: dict[str, str] = {}
         self._bad_ids: dict[str, str] = {}
         self._written: dict[str, Floats] = {}
-        self._beats = 0
+        self._beats, self._closing = 0, False
         # Empty while connected.
         self._trouble = "not connected yet"
         self._tried, self._lost = threading.Event(), asyncio.Event()
@@ -206,7 +206,7 @@ class Link:
 
     async def _stay_connected(self) -> None:
         pause = RETRY_SECONDS
-        while True:
+        while not self._closing:
             try:
                 async with asyncio.timeout(3 * SILENCE_SECONDS):
                     await self._driver.connect()
@@ -222,13 +222,14 @@ class Link:
                 self._trouble = self._trouble or LOST
                 self._tried.set()
                 with suppress(Exception):
-                    await asyncio.wait_for(self._driver.disconnect(), GOODBYE_SECONDS)
-            await asyncio.sleep(pause)
+                    async with asyncio.timeout(GOODBYE_SECONDS):
+                        await self._driver.disconnect()
+            await asyncio.sleep(0 if self._closing else pause)
             pause = min(2 * pause, LONGEST_RETRY_SECONDS)
 
     async def _watch(self) -> None:
         """Until the connection is lost. Probes find that out between steps, and keep a session alive."""
-        while True:
+        while not self._closing:
             with suppress(TimeoutError):
                 async with asyncio.timeout(PROBE_SECONDS):
                     await self._lost.wait()
@@ -246,6 +247,8 @@ class Link:
         self._bad_ids = found
 
     async def _finish(self) -> None:
+        # The libraries can swallow a cancellation.
+        self._closing = True
         self._keeper.cancel()
         await asyncio.wait([self._keeper], timeout=2 * GOODBYE_SECONDS)
         rest = [task for task in asyncio.all_tasks() if task is not asyncio.current_task()]

@@ -24,10 +24,22 @@ class Message(NamedTuple):
     arrived: float
 
 
+class _Socket(ssl.SSLSocket):
+    """The library leaves a socket open when its handshake fails."""
+
+    def do_handshake(self, block: bool = False) -> None:
+        try:
+            super().do_handshake(block)
+        except OSError:
+            self.close()
+            raise
+
+
 def tls_context(
     ca_file: str | None, certificate: str | None, key: str | None, password: str | None
 ) -> ssl.SSLContext:
     context = ssl.create_default_context(cafile=ca_file)
+    context.sslsocket_class = _Socket
     if certificate:
         # With no password at all, OpenSSL would ask for one on the terminal.
         context.load_cert_chain(certificate, key, password or "")

@@ -58,7 +58,7 @@ def test_everything_public_is_described():
     )
     for kind in (netdmpc.Network, netdmpc.Controller, netdmpc.Result, netdmpc.Run, netdmpc.Operator):
         assert not unmentioned([name for name in vars(kind) if not name.startswith("_")], "python")
-    assert not unmentioned(keys_of(ProjectTable), "project-file")
+    assert not unmentioned(unmentioned(keys_of(ProjectTable), "project-file"), "plant-links")
     assert not unmentioned([*keys_of(DrillTable), *KEYS, *shipped()], "drills")
     assert not unmentioned(netdmpc.Status, "run-folder")
     for command in app.registered_commands:

@@ -26,16 +26,16 @@ CAUSALITY = dict.fromkeys(LEVELS, "output") | dict.fromkeys([*PUMPS, "leak"], "i
 
 def description(version, saves):
     state = "state" if version == 2 else "State"
-    variables = "".join(
-        f'<ScalarVariable {keys}><Real start="1"/></ScalarVariable>'
-        if version == 2
-        else f'<Float64 {keys} start="1"/>'
-        for k, (name, causality) in enumerate(CAUSALITY.items())
-        for keys in [f'name="{name}" valueReference="{k}" causality="{causality}"']
-    )
+    variables = ""
+    for k, (name, causality) in enumerate(CAUSALITY.items()):
+        keys = f'name="{name}" valueReference="{k}" causality="{causality}"'
+        keys += ' variability="fixed"' * (causality == "parameter")
+        second = f'<ScalarVariable {keys}><Real start="1"/></ScalarVariable>'
+        variables += second if version == 2 else f'<Float64 {keys} start="1"/>'
     return (
         f'<fmiModelDescription fmiVersion="{version}.0" modelName="tanks" guid="a" instantiationToken="a">'
-        f'<CoSimulation modelIdentifier="tanks" canGetAndSetFMU{state}="{saves}" canSerializeFMU{state}="{saves}"/>'
+        f'<CoSimulation modelIdentifier="tanks" canGetAndSetFMU{state}="{saves}" '
+        f'canSerializeFMU{state}="{saves}"/>'
         f'<DefaultExperiment stepSize="0.5"/><ModelVariables>{variables}</ModelVariables>'
         "<ModelStructure/></fmiModelDescription>"
     )
@@ -76,7 +76,6 @@ def tanks(folder, leak=None, **keys):
 def test_the_tanks_match_the_simulation(folder):
     network = tanks(folder)
     run = netdmpc.simulate(network, STEPS)
-    print(max(np.abs(run.x[s] - simulated(False).x[s]).max() for s in SIDES))
     for side in SIDES:
         np.testing.assert_allclose(run.x[side], simulated(outage=False).x[side], rtol=0, atol=1e-6)
         np.testing.assert_allclose(run.u[side], simulated(outage=False).u[side], rtol=0, atol=1e-6)

@@ -80,12 +80,14 @@ def details(run, kind):
 
 
 class Unreachable(QuadrupleTank):
-    """The same outage with no link at all."""
+    """The same outage with no link at all. Unless it is `blind`, only the pumps are cut off."""
 
-    pumps = None
+    def __init__(self, blind):
+        super().__init__(TANKS.x0, TANKS.sample_time)
+        self.blind, self.pumps = blind, None
 
     def measure(self):
-        return {} if self.step in OUTAGE else super().measure()
+        return {} if self.blind and self.step in OUTAGE else super().measure()
 
     def apply(self, inputs, disturbances):
         down = self.step in OUTAGE
@@ -96,8 +98,8 @@ class Unreachable(QuadrupleTank):
 
 
 @cache
-def simulated(outage):
-    return netdmpc.simulate(TANKS, STEPS, plant=Unreachable(TANKS.x0, TANKS.sample_time) if outage else None)
+def simulated(outage, blind=True):
+    return netdmpc.simulate(TANKS, STEPS, plant=Unreachable(blind) if outage else None)
 
 
 def pumps_of(run):
@@ -110,17 +112,12 @@ def test_the_tanks_match_the_simulation_and_ride_out_a_restart(server, link):
     assert_same_trajectory(run, simulated(outage=False), OUTAGE.start)
     assert_same_trajectory(run, simulated(outage=True))
     # The pumps rest, and the controller knows that, so it goes on from there.
-    pumps, usual = np.array(rig.pumps), pumps_of(simulated(outage=False))
+    pumps = np.array(rig.pumps)
     np.testing.assert_array_equal(pumps_of(run), pumps)
-    print(
-        np.abs(pumps - usual).max(),
-        np.abs(np.diff(pumps, axis=0))[OUTAGE.start :].max(),
-        np.abs(np.diff(usual, axis=0))[OUTAGE.start - 1 : OUTAGE.stop].sum(axis=0),
-        max(np.abs(run.x[s] - simulated(False).x[s])[OUTAGE.stop :].max() for s in SIDES),
-    )
     assert (pumps[OUTAGE] == pumps[OUTAGE.start - 1]).all()
-    missed = np.abs(usual[OUTAGE.stop] - usual[OUTAGE.start - 1]).max()
-    assert np.abs(np.diff(pumps, axis=0))[OUTAGE.start :].max() <= 1.5 * missed
+    # No bump: they catch up as under a controller that never lost sight of the levels.
+    print(np.abs(pumps - pumps_of(simulated(outage=True, blind=False))).max())
+    np.testing.assert_allclose(pumps, pumps_of(simulated(outage=True, blind=False)), rtol=0, atol=0.05)
     assert list(run.status["left"][OUTAGE.start :][:4]) == [*["write_failed"] * 3, "solved"]
     assert server.values["beat"] == STEPS - len(OUTAGE)
     assert "connect" in details(run, "measurement_missing")[0] and not details(run, "input_moved")
