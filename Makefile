@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Many processes start, and without cached bytecode each would compile SciPy anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint bench campaign
+.PHONY: demo test test-lowest lint bench campaign tears systemd
 
 demo: .venv/.has-base
 	$(BIN)/netdmpc demo
@@ -15,6 +15,14 @@ test-lowest: .venv-lowest/.has-test
 test test-lowest:
 	$(<D)/bin/pytest --numprocesses 2 --dist worksteal -m 'not realtime'
 	$(<D)/bin/pytest -m realtime
+
+tears: .venv/.has-test
+	$(BIN)/pytest tests/runs/test_power_cuts.py --tears 500 --timeout 0
+
+# As root, on Debian, with debootstrap and qemu-system-x86.
+systemd: .venv/.has-base
+	tests/deploy/booted/image.sh build/systemd $(BIN)/python
+	tests/deploy/booted/boot.sh build/systemd
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .

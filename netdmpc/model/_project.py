@@ -10,7 +10,13 @@ from typing import Any
 from netdmpc._errors import InputError, no_such
 from netdmpc._plant_settings import PlantSettings
 from netdmpc._problems import Key, Problems
-from netdmpc._settings import ControlSettings, HostTable, NetworkSettings, SolverSettings
+from netdmpc._settings import (
+    ControlSettings,
+    HostTable,
+    NetworkSettings,
+    RecordSettings,
+    SolverSettings,
+)
 from netdmpc.model._calendar import Calendar
 from netdmpc.model._discretise import Discrete, Scheme, discretise, terminal_weight
 from netdmpc.model._series import Series
@@ -37,6 +43,7 @@ class Project:
     control: ControlSettings
     plant: PlantSettings
     network: NetworkSettings
+    record: RecordSettings
     hosts: Mapping[str, HostTable]
     # For messages, and for finding a user's plant code.
     source: str

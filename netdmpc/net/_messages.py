@@ -57,6 +57,8 @@ class Signature(Body):
     links: dict[str, list[str]]
     # Subsystem -> its outputs, sensors and dead time, where it has any.
     details: dict[str, dict[str, Any]] = {}
+    # Subsystem -> a fingerprint of its table, where the process has the model. These may differ.
+    versions: dict[str, Annotated[str, Field(max_length=64)]] = {}
 
 
 class Member(Body):
@@ -112,7 +114,7 @@ class Checkpoint(Body):
 
 class Command(Body):
     id: Count
-    action: Literal["status", "set", "plug", "unplug", "stop", "stop_safely"]
+    action: Literal["status", "set", "plug", "unplug", "stop", "stop_safely", "start"]
     subsystem: str = ""
     values: dict[str, Any] = {}
     addition: dict[str, Any] | None = None

@@ -116,8 +116,7 @@ def test_the_tanks_match_the_simulation_and_ride_out_a_restart(server, link):
     np.testing.assert_array_equal(pumps_of(run), pumps)
     assert (pumps[OUTAGE] == pumps[OUTAGE.start - 1]).all()
     # No bump: they catch up as under a controller that never lost sight of the levels.
-    print(np.abs(pumps - pumps_of(simulated(outage=True, blind=False))).max())
-    np.testing.assert_allclose(pumps, pumps_of(simulated(outage=True, blind=False)), rtol=0, atol=0.05)
+    np.testing.assert_allclose(pumps, pumps_of(simulated(outage=True, blind=False)), rtol=0, atol=0.01)
     assert list(run.status["left"][OUTAGE.start :][:4]) == [*["write_failed"] * 3, "solved"]
     assert server.values["beat"] == STEPS - len(OUTAGE)
     assert "connect" in details(run, "measurement_missing")[0] and not details(run, "input_moved")

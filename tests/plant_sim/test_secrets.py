@@ -73,8 +73,8 @@ def test_a_copy_keeps_the_means_to_connect_or_says_what_to_do(opcua, link, monke
     assert link(written).measure()["left"].tolist() == [1, 1] and opcua.logins == [USER] * 2
 
 
-@pytest.mark.parametrize("moved", [False, True])
-def test_a_released_run_folder_loses_its_password_when_it_goes_on(moved, tmp_path):
+@pytest.mark.parametrize("change", [None, "password", "horizon"])
+def test_a_released_run_folder_loses_its_password_when_it_goes_on(change, tmp_path):
     project = netdmpc.Network.from_dict(example("tanks", plant=OLD_WAY))._project
     Recorder(tmp_path, project).close("interrupted")
     description = json.loads((tmp_path / "run.json").read_text())
@@ -88,12 +88,15 @@ def test_a_released_run_folder_loses_its_password_when_it_goes_on(moved, tmp_pat
 
     run = netdmpc.load_run(tmp_path)
     assert PASSWORD not in repr([run.events, run.network.to_dict()]) and len(holding_it(tmp_path)) == 3
-    if moved:
+    if change == "horizon":
+        project = netdmpc.Network.from_dict(example("tanks", plant=OLD_WAY, horizon=9))._project
+    elif change == "password":
         table = OLD_WAY | {"endpoint": f"opc.tcp://{USER}@127.0.0.1:1", "password_file": "password"}
         project = netdmpc.Network.from_dict(example("tanks", plant=table))._project
     Recorder(tmp_path, project, resume=True).close("interrupted")
     assert holding_it(tmp_path) == []
-    assert [event["event"] for event in netdmpc.load_run(tmp_path).events] == ["apply_failed", "resumed"]
+    events = [event["event"] for event in netdmpc.load_run(tmp_path).events]
+    assert events == (["new_run"] if change == "horizon" else ["apply_failed", "resumed"])
 
 
 @pytest.mark.parametrize(
