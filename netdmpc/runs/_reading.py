@@ -13,6 +13,7 @@ from netdmpc.runs import _format as names
 from netdmpc.runs._arrays import Arrays
 from netdmpc.runs._description import read_description
 from netdmpc.runs._lines import Event, Lines
+from netdmpc.runs._passwords import without_passwords
 from netdmpc.runs._recording import Recording
 from netdmpc.runs._salvage import stand_in
 from netdmpc.runs._segments import covering, segment_path, shortfalls
@@ -47,6 +48,7 @@ def read_folder(
     # From one step earlier: what was noted while waiting for a step is filed with the one before.
     segments = covering(folder, max(first - 1, 0), end)
     standing, events = _events(lines, segments, first, end)
+    events = without_passwords(events, description)
     told = standing + events
     additions = [event.get("addition") for event in told if event["event"] == "added"]
     if state and end is None:
