@@ -6,6 +6,7 @@ from contextlib import suppress
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
+from netdmpc._errors import InputError
 from netdmpc.net._codec import MAX_QUEUED_MESSAGES
 from netdmpc.net._endpoints import Endpoint
 from netdmpc.net._sockets import NOBLOCK, Sockets
@@ -18,12 +19,17 @@ FAILURES_TO_BE_SURE = 3
 RETRY_SECONDS = 0.1
 
 
+class NoHandshake(InputError):
+    """The keys are wrong, or something other than a broker has its port."""
+
+
 class Dealer:
     def __init__(self, sockets: Sockets, broker: Endpoint) -> None:
         self._sockets, self._broker = sockets, broker
         self._failures = 0
         # Why the broker is not heard, and whether the keys are the reason.
         self.trouble, self.key_trouble = "", False
+        self.key_error = InputError
         self._open()
 
     def _open(self) -> None:
@@ -77,6 +83,7 @@ class Dealer:
     def _diagnose(self, event: int) -> None:
         self._failures += 1
         self.key_trouble = event == REFUSED or self._failures >= FAILURES_TO_BE_SURE
+        self.key_error = InputError if event == REFUSED else NoHandshake
         if event == REFUSED:
             self.trouble = f"the broker at {self._broker} refused this key: it is unknown there, or revoked"
         elif self._sockets.credentials is None:

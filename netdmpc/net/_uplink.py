@@ -108,7 +108,7 @@ class Uplink:
     def _complain(self, now: float) -> None:
         if not self._ever_heard:
             if self._dealer.key_trouble:
-                raise InputError(self._dealer.trouble)
+                raise self._dealer.key_error(self._dealer.trouble)
             if now - self._started > self._join_timeout:
                 raise RunError(f"{self._dealer.trouble}; gave up after {self._join_timeout:g} s")
         lost = now - max(self._heard, self._calm_since) > min(self._timeout, COMPLAINT_SECONDS)

@@ -9,11 +9,12 @@ import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 
+from netdmpc._errors import RunError
 from netdmpc._files import sync
 from netdmpc.model._project import Project
 from netdmpc.native._cache import cache_folder
 from netdmpc.net._codec import Malformed, decode, encode
-from netdmpc.net._dealer import Dealer
+from netdmpc.net._dealer import Dealer, NoHandshake
 from netdmpc.net._keys import load_credentials, slug
 from netdmpc.net._messages import BROKER, Beat
 from netdmpc.net._sockets import Sockets
@@ -63,7 +64,11 @@ def supervise(
         _stand_by(dealer, process, mark, project.network.timeout, stop)
     if not stop:
         mark.clear()
-        run()
+        try:
+            run()
+        except NoHandshake as error:
+            # The broker's port may only be busy, and a supervisor would not retry after bad input.
+            raise RunError(str(error)) from None
     if not stop:
         mark.set()
 

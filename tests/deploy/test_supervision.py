@@ -2,6 +2,7 @@
 
 import os
 import socket
+from contextlib import suppress
 
 import pytest
 
@@ -93,3 +94,19 @@ def test_a_busy_port_may_pass_and_bad_input_does_not(file, tmp_path):
         refusal = cli(*broker, "--bind", f"127.0.0.1:{busy.getsockname()[1]}", expect=1)
     assert "cannot listen" in refusal.stderr
     assert "not both" in cli(*broker, "--supervised", "--overwrite", expect=2).stderr
+
+
+def test_another_program_on_the_brokers_port_may_pass(system, file, cache):
+    with socket.create_server(("127.0.0.1", 0)) as stranger:
+        stranger.settimeout(0.1)
+        system.endpoint = f"tcp://127.0.0.1:{stranger.getsockname()[1]}"
+        gateway = system.plant(file, "--supervised")
+
+        def turned_away():
+            with suppress(TimeoutError):
+                stranger.accept()[0].close()
+            return gateway.poll() is not None
+
+        until(turned_away)
+    system.finishes(gateway, status=1)
+    assert "handshake" in system.log(gateway)

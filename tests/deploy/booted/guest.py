@@ -27,7 +27,7 @@ def until(condition):
     end = time.monotonic() + PATIENCE
     while not (value := condition()):
         assert time.monotonic() < end, "it never happened"
-        assert not sh("systemctl --failed --no-legend 'netdmpc*'"), "a unit has failed for good"
+        assert not sh("systemctl list-units --failed --no-legend 'netdmpc*'"), "a unit has failed for good"
         time.sleep(3)
     return value
 
