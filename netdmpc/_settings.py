@@ -1,10 +1,10 @@
 """The tables of settings, shared by the project file and the Python API."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import AliasChoices, Field
+from pydantic import Field
 
-from netdmpc._tables import Name, Names, Numbers, Port, Seconds, Table, Whole, optional
+from netdmpc._tables import Names, Port, Seconds, Table, Whole, optional
 
 # One iteration of `overlap`, and the start of a solve.
 LEAST_BUDGET = 6
@@ -34,34 +34,6 @@ class ControlSettings(Table):
     delay_compensation: bool = False
 
 
-class OpcUaSignals(Table):
-    """The node ids of a subsystem's signals, in their order."""
-
-    # Those that are `measured`, which may be written for this key too.
-    states: list[str] = Field(validation_alias=AliasChoices("states", "measured"))
-    inputs: list[str] = []
-
-
-class PlantSettings(Table):
-    """What the gateway measures and drives."""
-
-    type: Literal["linear", "quadruple_tank", "ode", "python", "opcua"] = "linear"
-    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
-    process_noise: Numbers = 0
-    measurement_noise: Numbers = 0
-    delay: bool = False
-    shadow: bool = Field(False, description="Compute and record the inputs, but write none.")
-    source: str | None = optional('"file.py:name" or "package.module:name", for ode and python.')
-    options: dict[str, Any] = {}
-    endpoint: str | None = optional("opc.tcp://host:port, for opcua.")
-    signals: dict[Name, OpcUaSignals] = {}
-    security: str = Field("", description="Policy,Mode,certificate,private key, for opcua.")
-
-    @property
-    def simulated(self) -> bool:
-        return self.type in ("linear", "quadruple_tank", "ode")
-
-
 class NetworkSettings(Table):
     """Routing, and how long to wait for what."""
 
@@ -85,8 +57,8 @@ class RecordSettings(Table):
 class HostTable(Table):
     """One machine, and what runs on it."""
 
-    address: Annotated[str, Field(pattern=r"^[A-Za-z0-9:][A-Za-z0-9.:_-]*$", max_length=253)]
-    bind: Annotated[str, Field(pattern=r"^[A-Za-z0-9:*][A-Za-z0-9.:_-]*$")] | None = None
+    address: Annotated[str, Field(pattern=r"^[A-Za-z0-9:][A-Za-z0-9.:_%-]*$", max_length=253)]
+    bind: Annotated[str, Field(pattern=r"^[A-Za-z0-9:*][A-Za-z0-9.:_%-]*$")] | None = None
     broker: bool = False
     plant: bool = False
     subsystems: Names = []

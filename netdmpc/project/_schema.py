@@ -6,12 +6,12 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 
 from netdmpc._errors import suggestion
+from netdmpc._plant_settings import PlantSettings
 from netdmpc._problems import Key, Problems
 from netdmpc._settings import (
     ControlSettings,
     HostTable,
     NetworkSettings,
-    PlantSettings,
     RecordSettings,
     SolverSettings,
 )

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from netdmpc._errors import InputError
+from netdmpc._plant_settings import without_secrets
 from netdmpc._version import __version__
 from netdmpc.model._project import Project
 from netdmpc.net._codec import VERSION
@@ -57,6 +58,8 @@ def read_description(folder: Path) -> tuple[Description | None, list[str]]:
             cause = cause or f"{folder / name}: is damaged, or is not from netdmpc"
         else:
             names.check_format(folder / name, version)
+            if isinstance(project := description["project"], dict) and "plant" in project:
+                project["plant"] = without_secrets(project["plant"])
             return description, damaged
         damaged.append(name)
     if not names.holds_run(folder):
@@ -75,6 +78,8 @@ def identity(project: dict[str, Any]) -> str:
         for name, table in project.get("subsystems", {}).items()
     }
     ignored = dict.fromkeys(("format", "discretisation", "record"))
+    if "plant" in project:  # A run goes on when its password has moved.
+        project = project | {"plant": {k: v for k, v in project["plant"].items() if "password" not in k}}
     return fingerprint(project | ignored | {"solver": solver, "subsystems": parts})
 
 

@@ -10,6 +10,7 @@ from netdmpc.model._project import Project
 from netdmpc.runs import _format as names
 from netdmpc.runs._description import Description, identity, read_description
 from netdmpc.runs._lines import trim
+from netdmpc.runs._passwords import remove_passwords
 from netdmpc.runs._rebuilding import rebuilt_state
 from netdmpc.runs._segments import remove, segment_path, segments, shortfalls
 from netdmpc.runs._standing import Standing, standing_after
@@ -55,6 +56,8 @@ def _clear(folder: Path) -> None:
 def _go_on(
     folder: Path, project: Project, new: Description, old: Description | None, damaged: list[str]
 ) -> Start:
+    if old:
+        remove_passwords(folder, old)
     state, lost = read_state(folder)
     ours = identity(new["project"])
     same = ours == (identity(old["project"]) if old else (state and state.project) or ours)
