@@ -78,9 +78,9 @@ class FmuPlant(SimulatedPlant):
         return super().snapshot() | {"fmu": base64.b64encode(saved).decode(), "guid": self._model.guid}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        # Another model's bytes could crash this one's code.
+        # Another model's bytes could crash this one's code, so it starts over.
         if snapshot.get("guid") != self._model.guid:
-            raise ValueError("the run was begun with another FMU")
+            return
         load = self._with_state("deserialize" if self._third else "deSerialize")
         state = load(base64.b64decode(snapshot["fmu"]))
         try:

@@ -9,6 +9,7 @@ import struct
 import subprocess
 import threading
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 
@@ -131,7 +132,9 @@ class OpcUaServer(InLoop):
         await self.server.load_certificate(self.identity[0])
         await self.server.load_private_key(self.identity[1])
         policies = ua.SecurityPolicyType
-        self.server.set_security_policy([policies.NoSecurity, policies.Basic256Sha256_SignAndEncrypt])
+        # The oldest asyncua would let only an administrator write over a secure channel.
+        rules = SimpleNamespace(check_validity=lambda *_: True)
+        self.server.set_security_policy([policies.NoSecurity, policies.Basic256Sha256_SignAndEncrypt], rules)
         self.server.set_certificate_validator(CertificateValidator(CertificateValidatorOptions.URI))
 
     async def add(self, name, value, kind=None, writable=False):

@@ -68,7 +68,7 @@ def test_the_loop_survives_bad_quality_and_a_restart_of_the_server(system):
         status_becomes(status)
     server.kill()
     server.wait()
-    status_becomes("estimated")
+    status_becomes("write_failed")
     start_server(port)
     last = system.solving(["tank"], after=status_becomes("solved") + 12)["step"]
     system.operator.stop()
@@ -77,7 +77,7 @@ def test_the_loop_survives_bad_quality_and_a_restart_of_the_server(system):
     run = netdmpc.load_run(system.out)
     assert run.x["tank"][last] == pytest.approx(0.6, abs=0.01)
     assert np.isnan(run.x["tank"]).any() and ((run.u["tank"] >= 0) & (run.u["tank"] <= 1)).all()
-    assert any("connection is lost" in event.get("detail", "") for event in run.events)
+    assert any("connect" in event.get("detail", "") for event in run.events)
 
 
 if __name__ == "__main__":

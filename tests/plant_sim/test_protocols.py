@@ -1,9 +1,10 @@
 """What is special to OPC UA, Modbus and MQTT."""
 
+import asyncio
 import re
 import shutil
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ import netdmpc
 from netdmpc.gateway._links import build_link
 from plant_sim import OpcUaPlant, WriteError
 from plant_sim._payloads import decode
-from tests.plant_sim.servers import PASSWORD, PUMPS, USER
+from tests.plant_sim.servers import PASSWORD, PUMPS, USER, InLoop
 from tests.plant_sim.test_links import INPUTS, show
 from tests.processes import example, until, write
 
@@ -181,6 +182,46 @@ def test_mqtt_distrusts_a_retained_value_unless_its_time_is_good(mqtt, link):
     plant.apply(INPUTS, {})
     mqtt.settle()
     assert mqtt.values["commands"] == {"pumps": {"left": 2.5, "right": 3.5}}
+
+
+def test_mqtt_falls_back_for_a_broker_without_version_5(mqtt, link):
+    versions = []
+
+    async def pass_on(reader, writer, first=b""):
+        with closing(writer), suppress(OSError):
+            writer.write(first)
+            while data := await reader.read(4096):
+                writer.write(data)
+
+    async def serve(reader, writer):
+        first = await reader.readexactly(9)
+        versions.append(first[8])
+        if first[8] == 5:
+            await reader.readexactly(first[1] - 7)
+            writer.write(bytes([0x20, 2, 0, 1]))  # CONNACK of 3.1.1: unacceptable protocol version
+            writer.close()
+        else:
+            back, onward = await asyncio.open_connection("127.0.0.1", mqtt.port)
+            await asyncio.gather(pass_on(reader, onward, first), pass_on(back, writer))
+
+    class OldBroker(InLoop):
+        async def _start(self):
+            self.server = await asyncio.start_server(serve, "127.0.0.1", 0)
+
+        async def _stop(self):
+            self.server.close()
+
+    old = OldBroker(None).start()
+    try:
+        with closing(
+            link(mqtt.table(endpoint=f"mqtt://127.0.0.1:{old.server.sockets[0].getsockname()[1]}"))
+        ) as plant:
+            show(mqtt, plant, [1.0, 2.0, 3.0, 4.0])
+            plant.apply(INPUTS, {})
+    finally:
+        old.stop()
+    mqtt.settle()
+    assert versions == [5, 4] and mqtt.written == PUMPS
 
 
 @pytest.mark.parametrize(
