@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AliasChoices, Field, PlainSerializer, WrapValidator, model_validator
 
-from netdmpc._tables import Name, Numbers, Seconds, Table, Whole, optional
+from netdmpc._tables import Name, Names, Numbers, Seconds, Table, Whole, optional
 
 LINKS = ("opcua", "modbus", "mqtt")
 # Each secret is named by SECRET_file or SECRET_env. It may also stand inside the key given here.
@@ -94,3 +94,10 @@ class PlantSettings(Table):
     @property
     def simulated(self) -> bool:
         return self.type in ("linear", "quadruple_tank", "ode", "fmu")
+
+
+class SiteTable(Table):
+    """A group of subsystems with a gateway of their own."""
+
+    subsystems: Names
+    plant: PlantSettings | None = optional("Its own link. Default: its part of the project's plant.")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from netdmpc._errors import InputError, no_such
-from netdmpc._plant_settings import PlantSettings
+from netdmpc._plant_settings import PlantSettings, SiteTable
 from netdmpc._problems import Key, Problems
 from netdmpc._settings import (
     ControlSettings,
@@ -51,6 +51,7 @@ class Project:
     # The Unix time of step 0, if the project has any dates.
     start: float | None = None
     timezone: str = "UTC"
+    sites: Mapping[str, SiteTable] = dataclasses.field(default_factory=dict)
 
     @property
     def calendar(self) -> Calendar:
@@ -102,6 +103,11 @@ class Project:
         if address not in tables:
             raise InputError(f"{self.source}: {no_such('table', address, tables)}".removeprefix(": "))
         return tables[address]
+
+    @cached_property
+    def site_of(self) -> dict[str, str]:
+        """By subsystem. Empty without sites."""
+        return {name: site for site, table in self.sites.items() for name in table.subsystems}
 
     @property
     def time(self) -> str:

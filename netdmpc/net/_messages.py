@@ -30,6 +30,14 @@ def node_name(subsystem: str) -> str:
     return f"node:{subsystem}"
 
 
+def gateway_name(site: str | None) -> str:
+    return GATEWAY if site is None else f"{GATEWAY}:{site}"
+
+
+def is_gateway(process: str) -> bool:
+    return process.partition(":")[0] == GATEWAY
+
+
 def shard_name(index: int, count: int) -> str:
     return f"shard:{index}/{count}"
 
@@ -65,6 +73,9 @@ class Member(Body):
     incarnation: Count
     subsystems: list[str]
     endpoint: Annotated[str, Field(pattern=r"^tcp://[\w.:%\[\]-]+:\d{1,5}$", max_length=300)] | None
+    # The version of its solver's rounds, and whether it answers a `probe`.
+    rounds: Count = 1
+    echoes: bool = False
 
 
 class Join(Body):
@@ -72,6 +83,23 @@ class Join(Body):
     # The name that protocol 1 gives it.
     outline: Signature
     epoch: Epoch
+
+
+class Hello(Join):
+    """A node's way in while it has no broker."""
+
+    # How many of the newcomers it knows.
+    additions: Count
+
+
+class Echo(Body):
+    incarnation: Count
+    # The peers that do not answer it.
+    silent: list[str] = []
+    # Seconds for which its own work may keep it from answering.
+    busy: Annotated[float, Field(ge=0)] = 0.0
+    # Its newest turn.
+    turn: Count = 0
 
 
 class Beat(Body):
@@ -131,6 +159,8 @@ class Roster(Body):
     # For the gateway only: where to go on, and the commands that were accepted for later steps.
     checkpoint: Checkpoint | None = None
     pending: list[tuple[Count, Command]] = []
+    # With sites, once the run has begun: the Unix time of step 0.
+    origin: Annotated[float, Field(allow_inf_nan=False)] | None = None
 
 
 class Layout(Body):
@@ -138,6 +168,39 @@ class Layout(Body):
     hosts: dict[str, list[str]]
     cuts: list[Pair]
     additions: Count
+    # The hosts and the gateway itself, since a roster is not kept up while the broker is away.
+    members: dict[str, Member] = {}
+    # With sites: a digest of all that they must agree on. Only nodes with the same one solve together.
+    tag: Annotated[str, Field(max_length=64)] = ""
+
+
+class Outlook(Body):
+    """What a subsystem is expected to do, for a site that it acts on."""
+
+    x: Array
+    u: Array
+    d: Array
+    past: Array | None = None
+    estimate: Carried | None = None
+
+
+class Bulletin(Body):
+    """What a site tells all others at each step."""
+
+    site: str
+    # -1 while initializing, before the first.
+    step: Annotated[int, Field(ge=-1, lt=2**31)]
+    # Grows with each one that the site sends.
+    serial: Count
+    # By site: how often its part of the layout has changed, as far as this one knows.
+    versions: dict[str, Annotated[int, Field(ge=0, lt=2**29)]]
+    # The sites whose bulletins it gets in time.
+    hears: list[str]
+    gateway: Member
+    hosts: dict[str, Member]
+    cuts: list[Pair]
+    absent: list[str]
+    outlooks: dict[str, Outlook] = {}
 
 
 class Measurement(Body):

@@ -24,6 +24,7 @@ def signature_of(project: Project) -> Signature:
         "control.delay_compensation": project.control.delay_compensation,
         # What protocol 1 began without is None by default, as it is where it is missing.
         "network.shortcuts": project.network.shortcuts or None,
+        "sites": {site: sorted(table.subsystems) for site, table in project.sites.items()} or None,
         "discretisation": project.scheme if project.scheme == "collocation" else None,
     } | {f"solver.{key}": value for key, value in solver.model_dump().items()}
     settings["solver.metric"] = "overlap" if solver.metric == "auto" else solver.metric

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from netdmpc._errors import InputError, no_such
 from netdmpc._problems import Problems
 from netdmpc.model._bounds import check_bounds
 from netdmpc.model._project import Project
@@ -14,6 +15,7 @@ from netdmpc.project._consistency import check_hosts
 from netdmpc.project._plant_table import read_plant
 from netdmpc.project._reader import Reader
 from netdmpc.project._schema import FORMAT, ProjectTable, validate
+from netdmpc.project._sites import read_sites
 from netdmpc.project._start import latest_first_stamp, read_start, read_zone
 from netdmpc.project._text import read_document
 from netdmpc.project._writer import project_table
@@ -32,11 +34,12 @@ def read_project(data: Mapping[str, Any], source: str = "", folder: Path | None 
     assert table is not None
     zone = read_zone(table.timezone, problems)
     reader = Reader(table, problems, zone)
-    subsystems, plant = reader.subsystems, table.plant
+    subsystems, plant, sites = reader.subsystems, table.plant, table.sites
     if table.discretisation and table.time == "discrete":
         problems.add(("discretisation",), 'is for continuous models, and time is "discrete"')
     if whole := len(subsystems) == len(table.subsystems):
         plant = read_plant(plant, subsystems, problems)
+        sites = read_sites(table, subsystems, problems)
         check_hosts(table.hosts, subsystems, problems)
     project = Project(
         float(table.sample_time),
@@ -54,6 +57,7 @@ def read_project(data: Mapping[str, Any], source: str = "", folder: Path | None 
         source,
         folder,
         timezone=zone,
+        sites=sites,
     )
     project = _dated(project, table, problems)
     for name, subsystem in project.subsystems.items():
@@ -105,3 +109,16 @@ def load_project(path: str | os.PathLike[str]) -> Project:
 def keeping(project: Project, own: Collection[str]) -> Project:
     """The same network with only these subsystems' models."""
     return read_project(project_table(project, own), project.source, project.folder)
+
+
+def at_site(project: Project, site: str) -> Project:
+    """As that site's gateway has it: with its own models alone, and its own link as the plant."""
+    if site not in project.sites:
+        raise InputError(f"{project.source}: {no_such('site', site, project.sites)}".removeprefix(": "))
+    table = project.sites[site]
+    project.require_models(table.subsystems)
+    plant = table.plant or project.plant
+    return dataclasses.replace(
+        keeping(project, set(table.subsystems)),
+        plant=plant.model_copy(update={"shadow": plant.shadow or project.plant.shadow}),
+    )

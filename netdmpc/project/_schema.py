@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 
 from netdmpc._errors import suggestion
-from netdmpc._plant_settings import PlantSettings
+from netdmpc._plant_settings import PlantSettings, SiteTable
 from netdmpc._problems import Key, Problems
 from netdmpc._settings import (
     ControlSettings,
@@ -198,6 +198,7 @@ class ProjectTable(Table):
     network: NetworkSettings = NetworkSettings.model_validate({})
     record: RecordSettings = RecordSettings.model_validate({})
     hosts: dict[Name, HostTable] = {}
+    sites: dict[Name, SiteTable] = {}
 
 
 def validate(table: type[T], data: Mapping[str, Any], problems: Problems, at: Key = ()) -> T | None:

@@ -164,6 +164,12 @@ def project_table(project: Project, own: Collection[str] | None = None) -> dict[
         **coupling_tables(project.couplings, own),
         "events": [event_table(event) for event in project.events if event.subsystem in addresses],
         "hosts": {name: host.model_dump(exclude_defaults=True) for name, host in project.hosts.items()},
+        "sites": {
+            name: site.model_dump(
+                exclude_defaults=True, exclude=None if any(s in own for s in site.subsystems) else {"plant"}
+            )
+            for name, site in project.sites.items()
+        },
     }
     for key in ("solver", "control", "plant", "network", "record"):
         tables[key] = getattr(project, key).model_dump(exclude_defaults=True)
