@@ -1,6 +1,7 @@
-"""The three kinds of process."""
+"""The kinds of process."""
 
 import gc
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -189,6 +190,12 @@ def plant(
     steps: Annotated[
         int | None, Option(min=1, metavar="K", help="End the run after this many. Default: never.")
     ] = None,
+    site: Annotated[
+        str | None, Option(metavar="NAME", help="The site to serve, if the project has any.")
+    ] = None,
+    simulator: Annotated[
+        str | None, Option(metavar="ENDPOINT", help="Where the sites' simulated plant listens.")
+    ] = None,
     realtime: Realtime = False,
     shadow: Shadow = False,
     bind: Bind = None,
@@ -202,19 +209,57 @@ def plant(
     """Be the gateway: measure the plant and apply the inputs."""
     project = _begin(file)
     from netdmpc.gateway._gateway import Gateway
-    from netdmpc.net._messages import GATEWAY
+    from netdmpc.net._endpoints import Endpoint
+    from netdmpc.net._messages import SIMULATOR, gateway_name
+    from netdmpc.process._hosts import stations
     from netdmpc.process._lifecycle import log_as, stopping
     from netdmpc.process._supervision import supervise
+    from netdmpc.project._loading import at_site
 
     project = project.with_settings("plant", shadow=True) if shadow else project
-    log_as(GATEWAY, log_format == "json", quiet)
-    placement = _placement(project, GATEWAY, broker, bind, advertise, keys, insecure)
+    if site is not None:
+        project = at_site(project, site)
+    elif project.sites:
+        raise InputError(f"{file}: sites: each has its own gateway; give --site {' or '.join(project.sites)}")
+    if simulator is not None and (site is None or not project.plant.simulated):
+        raise InputError("--simulator: is for a site whose plant is the project's simulated one")
+    log_as(process := gateway_name(site), log_format == "json", quiet)
+    placement = _placement(project, process, broker, bind, advertise, keys, insecure)
+    if simulator is not None:
+        placement = replace(placement, simulator=Endpoint.parse(simulator, "--simulator", needs_port=True))
+    elif station := stations(project).get(SIMULATOR):
+        placement = replace(placement, simulator=station.advertised)
 
     def run() -> None:
-        Gateway(project, placement, stop, realtime).run(steps)
+        Gateway(project, placement, stop, realtime, site).run(steps)
 
     with stopping() as stop:
         if supervised:
-            supervise(run, project, GATEWAY, placement, stop)
+            supervise(run, project, process, placement, stop)
         else:
             run()
+
+
+def simulator(
+    file: File,
+    bind: Bind = None,
+    keys: Keys = None,
+    insecure: Insecure = False,
+    log_format: LogFormat = "text",
+    quiet: Quiet = False,
+) -> None:
+    """Simulate the plant for the gateways of all sites."""
+    project = _begin(file)
+    from netdmpc.net._endpoints import Endpoint
+    from netdmpc.net._messages import SIMULATOR
+    from netdmpc.process._hosts import stations
+    from netdmpc.process._lifecycle import log_as, stopping
+    from netdmpc.simulator._simulator import Simulator
+
+    log_as(SIMULATOR, log_format == "json", quiet)
+    station = stations(project).get(SIMULATOR)
+    endpoint = station.bind if station and not bind else Endpoint.parse(bind or "tcp://127.0.0.1:*", "--bind")
+    with stopping() as stop:
+        process = Simulator(project, endpoint, keys, insecure)
+        print(f"listening on {process.endpoint}", flush=True)
+        process.run(stop)

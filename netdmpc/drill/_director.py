@@ -86,7 +86,7 @@ class _Director:
         self._commands[BROKER] = [*broker, "--bind=tcp://127.0.0.1:*", *["--overwrite"] * overwrite]
         self._spawn(BROKER, BROKER)
         self._release(BROKER)
-        endpoint = self._launcher.broker_endpoint(self._stop)
+        endpoint = self._launcher.endpoint_of(BROKER, self._stop)
         common = [file, f"--broker={endpoint}"]
         others = {
             name: ["node", *common, *rest] for name, rest in node_arguments(self._project, None).items()

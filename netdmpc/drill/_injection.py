@@ -114,8 +114,12 @@ class Injector:
                 return
             past.append((peer, frame))
             for fault in self._active("lose", "repeat", "stale", "delay"):
-                # Pings are spared, since their timing would use up the seeded draws.
-                if (fault.subsystem and fault.target != self._me) or decode(frame).kind == "ping":
+                # Pings and probes are spared, since their timing would use up the seeded draws.
+                if (fault.subsystem and fault.target != self._me) or decode(frame).kind in (
+                    "ping",
+                    "probe",
+                    "echo",
+                ):
                     continue
                 if self._random.random() >= fault.rate:
                     continue
@@ -143,7 +147,6 @@ class Injector:
             return [] if self._severed("broker") else frames, connected
 
     def _plant(self) -> None:
-        from netdmpc.gateway import _plant_side
         from netdmpc.gateway._gateway import Gateway
 
         @_wrap(Gateway, "step")
@@ -151,9 +154,9 @@ class Injector:
             self._report(gateway.side.step)
             step(gateway)
 
-        @_wrap(_plant_side, "build_plant")
-        def _(build: Any, scenario: Any) -> Any:
-            plant = build(scenario)
+        @_wrap(Gateway, "_build")
+        def _(build: Any, gateway: Gateway, placement: Any, scenario: Any) -> Any:
+            plant = build(gateway, placement, scenario)
 
             last: dict[str | None, Any] = {}
             in_force = {name: part.u_prev for name, part in scenario.base.subsystems.items()}

@@ -1,7 +1,7 @@
 """The plant's side of a step, with no sockets: events, measuring, and an input whatever happens."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from netdmpc.estimation._estimator import Estimate
 from netdmpc.gateway._clock import StepClock
 from netdmpc.gateway._estimates import Estimates
 from netdmpc.gateway._last_plans import LastPlans
+from netdmpc.gateway._outlooks import Outlooks
 from netdmpc.gateway._plant_io import PlantIo
 from netdmpc.gateway._plants import build_plant
 from netdmpc.gateway._saved_series import restore_overrides, schedules
@@ -30,6 +31,7 @@ from netdmpc.net._messages import (
     Checkpoint,
     Command,
     Measurement,
+    Outlook,
     Overrides,
     Plan,
     Record,
@@ -60,11 +62,14 @@ def _addresses(names: Sequence[str], wiring: Wiring) -> list[str]:
 
 
 class PlantSide:
-    def __init__(self, project: Project, plant: Plant | None = None) -> None:
-        project.require_models(project.subsystems)
-        self.scenario = Scenario(project)
+    """For the subsystems whose models the project has. The others are those of other sites."""
+
+    def __init__(
+        self, project: Project, plant: Plant | None = None, build: Callable[[Scenario], Plant] = build_plant
+    ) -> None:
+        self.scenario, self._build = Scenario(project), build
         simulated = plant is None and project.plant.simulated
-        self.io = PlantIo(build_plant(self.scenario) if plant is None else plant, simulated, self._trouble)
+        self.io = PlantIo(build(self.scenario) if plant is None else plant, simulated, self._trouble)
         self.shadow = project.plant.shadow
         self.step, self._previous = 0, -1
         # The Unix time of step 0, where the steps follow the wall clock.
@@ -81,6 +86,7 @@ class PlantSide:
         self._held = {name: part.x0 for name, part in project.subsystems.items()}
         self._plans, self._history = LastPlans(self.scenario), History(project)
         self._estimates = Estimates(self.scenario, self._history)
+        self._abroad = Outlooks(self.scenario, self._history, self._estimates)
         self._moved: list[str] = []
         self._troubles: dict[str, str] = {}
         self._unfit: dict[str, str] = {}
@@ -100,7 +106,7 @@ class PlantSide:
         if project.plant.type == "python":
             return
         try:
-            plant = build_plant(self.scenario)
+            plant = self._build(self.scenario)
         except InputError as error:
             self._unfit |= dict.fromkeys(new, f"the plant cannot take it: {error}")
             return
@@ -161,8 +167,12 @@ class PlantSide:
 
     def measurement(self, turn: int, wiring_id: int, names: Sequence[str], wiring: Wiring) -> Measurement:
         outside = sorted({other for name in names for other in wiring.outside[name]})
-        estimates, last = self._stand_in(outside), self._estimates.last
-        now, held = self._x | estimates, self._held | estimates
+        abroad = {name: self._abroad.forecast(name) for name in outside if name in self._abroad}
+        estimates, last = self._stand_in(name for name in outside if name not in abroad), self._estimates.last
+        now, held = (
+            self._x | estimates,
+            self._held | estimates | {name: x[0] for name, (x, _, _) in abroad.items()},
+        )
         carried = {name: last[name] for name in names if name in last}
         if self.scenario.project.estimates:
             carried |= {name: self._estimates.leading_to(name, held[name]) for name in outside}
@@ -173,12 +183,31 @@ class PlantSide:
             step=self.step,
             subsystems={name: (self._measured[name], self._applied[name]) for name in names},
             overrides=self._overrides(_addresses(names, wiring), stage_count(self.scenario.project) + 1),
-            outside={name: self._forecast(name, now[name], held[name]) for name in outside},
+            outside={
+                name: abroad.get(name) or self._forecast(name, now[name], held[name]) for name in outside
+            },
             held={name: self._holds[name].inputs for name in names if name in self._holds},
             estimates=carried,
             origin=self.origin,
             past={name: self._history.acted(name) for name in delayed},
         )
+
+    def outlooks(self) -> dict[str, Outlook]:
+        """For the sites that this one acts on."""
+        scenario, last, found = self.scenario, self._estimates.last, {}
+        for name in [name for name in self._abroad.shown if name not in scenario.absent]:
+            x, u, d = self._forecast(name, self._x[name], last[name].x if name in last else self._held[name])
+            before = scenario.signal(name, "disturbance").at(self.step - 1) if self.step else 0 * d[0]
+            past = np.concatenate([self._applied[name], before])
+            found[name] = Outlook(x=x, u=u, d=d, past=past, estimate=last.get(name))
+        return found
+
+    def hear(self, names: Sequence[str], absent: Sequence[str], outlooks: Mapping[str, Outlook]) -> None:
+        """What another site says of these, its subsystems, at this step."""
+        now = self.scenario.absent.difference(names).union(set(absent).intersection(names))
+        if now != self.scenario.absent:
+            self.scenario.absent = now
+        self._abroad.take({name: outlooks[name] for name in names if name in outlooks})
 
     def tunings(self, names: Sequence[str], wiring: Wiring) -> Tunings:
         tunings = self.scenario.tunings
@@ -199,9 +228,13 @@ class PlantSide:
         """Apply an input to every subsystem, given the replies that came and their latencies."""
         scenario = self.scenario
         answered = {name: (plan, latency) for reply, latency in replies for name, plan in reply.plans.items()}
-        rows = {name: self._row(name, *answered.get(name, (None, np.nan))) for name in scenario.present}
+        rows = {name: self._row(name, *answered.get(name, (None, np.nan))) for name in scenario.own}
         self._write(rows)
-        states, parts, cost = self._take_estimates(answered), scenario.project.subsystems, 0.0
+        states, parts, cost = (
+            self._take_estimates(answered) | self._abroad.finish(),
+            scenario.project.subsystems,
+            0.0,
+        )
         for name, row in rows.items():
             x, y = self._x[name], np.zeros(0)
             if parts[name].derived:
@@ -233,19 +266,19 @@ class PlantSide:
         """Between steps. Returns the seconds until the next."""
         step, origin = clock.next(self.step, self.origin)
         if step > self.step:
-            self._skip_to(step)
+            self.skip_to(step)
         if origin is not None:
             self._anchor(origin)
         return clock.rest()
 
-    def _skip_to(self, step: int) -> None:
+    def skip_to(self, step: int) -> None:
         """The steps before this one have passed with the inputs as they were."""
         scenario = self.scenario
         self.note("skipped", steps=step - self.step)
         for skipped in range(max(self.step, step - MOST_SKIPPED), step) if self._history.rows else ():
             blank = {
                 name: np.full(len(scenario.project.subsystems[name].measured), np.nan)
-                for name in scenario.present
+                for name in scenario.own
             }
             filtered = [name for name in blank if scenario.project.subsystems[name].estimator]
             if step - skipped <= scenario.project.horizon:
@@ -339,7 +372,7 @@ class PlantSide:
 
     def _take_estimates(self, answered: Mapping[str, tuple[Plan, float]]) -> dict[str, Floats]:
         """Keep the nodes' estimates, and make up for those that did not come. Returns the states."""
-        project, present, estimates = self.scenario.project, self.scenario.present, self._estimates
+        project, present, estimates = self.scenario.project, self.scenario.own, self._estimates
         given = {name: Estimate(*plan.estimate) for name, (plan, _) in answered.items() if plan.estimate}
         given = {name: estimate for name, estimate in given.items() if estimate.fits(project, name)}
         lacking = [name for name in present if name not in given] if project.estimates else []
@@ -357,7 +390,7 @@ class PlantSide:
         self._troubles[event] = detail
 
     def _measure(self) -> None:
-        scenario, sensors, present = self.scenario, self._sensors, self.scenario.present
+        scenario, sensors, present = self.scenario, self._sensors, self.scenario.own
         read, problems = self.io.measure(scenario.project, present)
         believed = sensors.screen(
             np.concatenate([np.zeros(0), *read.values()]),
@@ -376,7 +409,7 @@ class PlantSide:
     def _read_back(self) -> None:
         """Plan from the inputs that are really in force."""
         moved = []
-        for name, read in self.io.applied(self.scenario.project, self.scenario.present).items():
+        for name, read in self.io.applied(self.scenario.project, self.scenario.own).items():
             known = self._applied[name]
             # A register of single precision gives back a little less than it got.
             if (

@@ -6,6 +6,7 @@ import select
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -17,9 +18,10 @@ from netdmpc.model._partition import partition
 from netdmpc.model._project import Project
 from netdmpc.native._cores import available_threads
 from netdmpc.net._endpoints import WILDCARDS, Endpoint
-from netdmpc.net._messages import BROKER, GATEWAY, node_name, shard_name
+from netdmpc.net._messages import BROKER, SIMULATOR, gateway_name, is_gateway, node_name, shard_name
 from netdmpc.operator._operator import Operator
 from netdmpc.process._lifecycle import GRACE_SECONDS, LIFELINE, Stop
+from netdmpc.process._local_state import STATE_FOLDER
 from netdmpc.runs._opening import check_free
 
 log = logging.getLogger("netdmpc")
@@ -36,6 +38,8 @@ class Launcher:
         self._environment = os.environ | {LIFELINE: "1", "NETDMPC_THREADS": str(threads)}
         # Keys from the environment belong to some deployed system, not to this one.
         self._environment.pop("NETDMPC_KEYS", None)
+        self._state = tempfile.TemporaryDirectory()
+        self._environment[STATE_FOLDER] = self._state.name
         self.children: dict[str, subprocess.Popen[bytes]] = {}
 
     def start(
@@ -55,17 +59,17 @@ class Launcher:
             process_group=0,
         )
 
-    def broker_endpoint(self, stop: Stop) -> str:
-        """Wait until the broker listens."""
-        output = self.children[BROKER].stdout
+    def endpoint_of(self, name: str, stop: Stop) -> str:
+        """Wait until it listens."""
+        output = self.children[name].stdout
         assert output is not None
         while not select.select([output], [], [], 0.1)[0]:
             if stop:
                 raise KeyboardInterrupt
         if line := output.readline().decode().strip():
-            endpoint = Endpoint.parse(line.rpartition(" ")[2], BROKER)
+            endpoint = Endpoint.parse(line.rpartition(" ")[2], name)
             return str(Endpoint("127.0.0.1", endpoint.port) if endpoint.host in WILDCARDS else endpoint)
-        raise self.failure(BROKER)
+        raise self.failure(name)
 
     def failure(self, name: str) -> Exception:
         code = self.children[name].wait()
@@ -75,8 +79,8 @@ class Launcher:
         return self
 
     def __exit__(self, *_: object) -> None:
-        # The gateway first, so that the broker records all that happened.
-        first = [child for name, child in self.children.items() if name == GATEWAY]
+        # The gateways first, so that the broker records all that happened.
+        first = [child for name, child in self.children.items() if is_gateway(name)]
         for group in (first, list(self.children.values())):
             for child in group:
                 child.terminate()
@@ -84,6 +88,7 @@ class Launcher:
             end = time.monotonic() + GRACE_SECONDS
             for child in group:
                 self.reap(child, end - time.monotonic())
+        self._state.cleanup()
 
     @staticmethod
     def reap(child: subprocess.Popen[bytes], patience: float) -> None:
@@ -106,8 +111,25 @@ def node_arguments(project: Project, processes: int | None) -> dict[str, list[st
         )
     if processes is None or processes >= count:
         return {node_name(name): [f"--subsystem={name}"] for name in project.subsystems}
+    if project.sites:
+        raise InputError(f"--processes: with sites each subsystem has its own node, which makes {count}")
     partition(project, processes)
     return {shard_name(k, processes): [f"--shard={k}/{processes}"] for k in range(processes)}
+
+
+def gateway_arguments(project: Project, simulator: str | None) -> dict[str, list[str]]:
+    """Process name -> what tells its gateway which plant it has."""
+    return {
+        gateway_name(site): [
+            f"--site={site}",
+            *[f"--simulator={simulator}"] * bool(simulator and not table.plant),
+        ]
+        for site, table in project.sites.items()
+    } or {gateway_name(None): []}
+
+
+def needs_simulator(project: Project) -> bool:
+    return project.plant.simulated and any(table.plant is None for table in project.sites.values())
 
 
 def run_networked(
@@ -131,12 +153,16 @@ def run_networked(
     with Launcher(threads=max(1, available_threads() // len(nodes))) as launcher:
         broker = ["broker", *common, f"--bind={bind}", f"--out={folder}", *["--overwrite"] * overwrite]
         launcher.start(BROKER, broker, listens=True)
-        endpoint = launcher.broker_endpoint(stop)
+        if needs_simulator(project):
+            launcher.start(SIMULATOR, ["simulator", *common], listens=True)
+        endpoint = launcher.endpoint_of(BROKER, stop)
         common.append(f"--broker={endpoint}")
         for name, arguments in nodes.items():
             launcher.start(name, ["node", *common, *arguments])
         flags = ["--realtime"] * realtime + ["--shadow"] * project.plant.shadow
-        launcher.start(GATEWAY, ["plant", *common, f"--steps={steps}", *flags])
+        simulator = launcher.endpoint_of(SIMULATOR, stop) if needs_simulator(project) else None
+        for name, arguments in gateway_arguments(project, simulator).items():
+            launcher.start(name, ["plant", *common, *arguments, f"--steps={steps}", *flags])
         listening(endpoint, len(launcher.children))
         with Operator(endpoint, keys, timeout=1.0) as operator:
             _supervise(launcher, operator, stop, progress)
@@ -144,19 +170,22 @@ def run_networked(
 
 def _supervise(launcher: Launcher, operator: Operator, stop: Stop, progress: Callable[[int], None]) -> None:
     children, done, dead = launcher.children, 0, set()
+    gateways = [child for name, child in children.items() if is_gateway(name)]
     while not stop:
         with suppress(subprocess.TimeoutExpired):
-            children[GATEWAY].wait(0.1)
+            next((child for child in gateways if child.returncode is None), gateways[0]).wait(0.1)
         failed = [name for name, child in children.items() if name not in dead and child.poll()]
-        if children[GATEWAY].returncode is None:
+        if running := any(child.returncode is None for child in gateways):
             with suppress(RunError):
                 progress(done := operator.status()["step"] + 1)
         for name in failed:
-            if name == GATEWAY or (not done and children[GATEWAY].returncode is None):
+            if name == SIMULATOR or (not done if running else is_gateway(name)):
                 raise launcher.failure(name)
             log.warning("%s; the rest go on", launcher.failure(name))
             dead.add(name)
-        if children[GATEWAY].returncode == 0:
+        if not running:
+            if lost := sorted(filter(is_gateway, dead)):
+                raise launcher.failure(lost[0])
             with suppress(subprocess.TimeoutExpired):
                 children[BROKER].wait(GRACE_SECONDS)
             if children[BROKER].returncode:

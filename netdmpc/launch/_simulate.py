@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from netdmpc._errors import InputError, RunError
+from netdmpc._problems import dotted
 from netdmpc.gateway._clock import clock_for
 from netdmpc.gateway._plant_side import PlantSide
 from netdmpc.model._project import Project
@@ -82,6 +83,12 @@ def run_in_process(
     plant: "Plant | None" = None,
     progress: Callable[[int], None] = lambda done: None,
 ) -> None:
+    project.require_models(project.subsystems)
+    if plant is None and (linked := [site for site, table in project.sites.items() if table.plant]):
+        key = dotted(("sites", linked[0], "plant"))
+        raise InputError(
+            f"{project.source}: {key}: needs the site's own gateway, so not one process".removeprefix(": ")
+        )
     side, agent = PlantSide(project, plant), Agent(project, HERE)
     clock = clock_for(project, realtime, side.io.simulated)
     if project.instability:

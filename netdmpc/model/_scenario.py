@@ -46,6 +46,12 @@ class Scenario:
     def present(self) -> list[str]:
         return [name for name in self.project.subsystems if name not in self.absent]
 
+    @property
+    def own(self) -> list[str]:
+        """Those present whose models this process has."""
+        parts = self.project.subsystems
+        return [name for name, part in parts.items() if name not in self.absent and not part.remote]
+
     def signal(self, name: str, key: str) -> Series:
         return self.overrides.get(name, {}).get(key) or self.project.subsystems[name].signals[key]
 

@@ -94,11 +94,12 @@ class Sensors:
         """The samples of the subsystems that are plugged in, with NaN for those that are not believed."""
         if self._absent is not self._scenario.absent:
             self._absent, self._calm = self._scenario.absent, False
-            self._at = positions(self._span[name] for name in self._scenario.present)
+            self._at = positions(self._span[name] for name in self._scenario.own)
         at, size = self._at, np.abs(measured)
-        seen = self._seen[at] if self._absent else self._seen
+        some = len(at) < len(self._seen)
+        seen = self._seen[at] if some else self._seen
         if self._calm and (size <= SUSPECT * seen).all():
-            self._seen[at if self._absent else slice(None)] = np.maximum(seen, size)
+            self._seen[at if some else slice(None)] = np.maximum(seen, size)
             return measured
         with np.errstate(invalid="ignore", over="ignore"):
             return self._judge(at, measured, foreseen)

@@ -72,6 +72,8 @@ class Lockstep:
         self._turn = -1
         self.active = self.rounds = 0
         self.runnable = False
+        # Called with each peer whose message is late.
+        self.on_overdue: Callable[[str, float], None] = lambda peer, now: None
 
     def start(self, key: Key, work: Work, ended: Callable[[Any], None]) -> None:
         """`ended` gets the result, or the exception that broke the work, or None if abandoned."""
@@ -165,6 +167,7 @@ class Lockstep:
             elif now >= conversation.due:
                 for peer in conversation.frames.keys() - conversation.arrived.keys():
                     self._mesh.send(peer, "again", (*key, conversation.round, None))
+                    self.on_overdue(peer, now)
                 conversation.patience = min(2 * conversation.patience, self._longest)
                 conversation.due = now + conversation.patience
 

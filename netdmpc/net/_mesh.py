@@ -6,14 +6,17 @@ peer's. The receiver is thus the CURVE server and sees the sender's key on every
 
 import time
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import zmq
 
+from netdmpc._errors import InputError
 from netdmpc.net._codec import Malformed, Message, decode, encode, topic
 from netdmpc.net._endpoints import Endpoint
 from netdmpc.net._messages import BROKER, Roster
+from netdmpc.net._resolver import Resolver
 from netdmpc.net._sockets import NOBLOCK, Socket, Sockets, keyed_frame
 
 # How long a receive in the middle of a solve may block before timers get their turn.
@@ -31,16 +34,28 @@ class _Outlet:
 
 class Mesh:
     def __init__(
-        self, sockets: Sockets, me: str, timeout: float, broker: Endpoint, bind: Endpoint | None
+        self,
+        sockets: Sockets,
+        me: str,
+        timeout: float,
+        broker: Endpoint,
+        bind: Endpoint | None,
+        port: int = 0,
     ) -> None:
-        """Without `bind`, everything goes through the broker."""
+        """Without `bind`, everything goes through the broker. `port` is tried first if `bind` has none."""
         self.me, self._sockets, self._timeout, self._broker = me, sockets, timeout, broker
         self._direct = bind is not None
         # On the broker route the relay checks the keys.
         self._keyed = self._direct and sockets.credentials is not None
         self.poller = zmq.Poller()
         self._inbox = self._open_inbox()
-        self.port = sockets.bind(self._inbox, bind) if bind else None
+        self.port = None
+        if bind and port and not bind.port:
+            with suppress(InputError):
+                self.port = sockets.bind(self._inbox, Endpoint(bind.host, port))
+        if bind and not self.port:
+            self.port = sockets.bind(self._inbox, bind)
+        self._resolver = Resolver()
         self._outlets: dict[str, _Outlet] = {}
         self._senders: dict[str, Callable[[bytes], object]] = {}
         self._roster: Roster | None = None
@@ -119,6 +134,12 @@ class Mesh:
             # This process was the silent one.
             self._heard = {peer: heard + now - self._last_tended for peer, heard in self._heard.items()}
         self._last_tended = now
+        if self._resolver.news.is_set():
+            self._resolver.news.clear()
+            for name in [
+                name for name, outlet in self._outlets.items() if outlet.target != self._target(name)
+            ]:
+                self._dial(name, now)
         for socket, _ in self.poller.poll(0):
             for name in [name for name, outlet in self._outlets.items() if outlet.socket is socket]:
                 if socket.recv(NOBLOCK)[:1] == b"\x01":
@@ -164,30 +185,44 @@ class Mesh:
         self.poller.unregister(socket)
         socket.close()
 
+    def _endpoint(self, name: str) -> Endpoint | None:
+        assert self._roster is not None
+        try:
+            return (
+                Endpoint.parse(self._roster.members[name].endpoint or "", name)
+                if self._direct
+                else self._broker
+            )
+        except InputError:
+            return None
+
     def _target(self, name: str) -> tuple[object, ...]:
         assert self._roster is not None
-        return (
-            (self._roster.members[name], self._roster.keys.get(name))
-            if self._direct
-            else (self._roster.relay,)
-        )
+        address = (endpoint := self._endpoint(name)) and self._resolver.known(endpoint)
+        if self._direct:
+            return address, self._roster.members[name], self._roster.keys.get(name)
+        return address, self._roster.relay
 
     def _dial(self, name: str, now: float) -> None:
         roster = self._roster
         assert roster is not None
+        if endpoint := self._endpoint(name):
+            self._resolver.refresh(endpoint)
+        target = self._target(name)
         if name in self._outlets:
             self._close(self._outlets[name].socket)
         socket = self._sockets.open(zmq.XPUB)
-        self._outlets[name] = _Outlet(socket, self._target(name), now)
+        self._outlets[name] = _Outlet(socket, target, now)
         # The compiled method, without pyzmq's wrapper for options that are not used here.
         self._senders[name] = super(zmq.Socket, socket).send
         self.poller.register(socket, zmq.POLLIN)
+        if not isinstance(address := target[0], Endpoint):
+            return
         try:
             if self._direct:
-                address = Endpoint.parse(roster.members[name].endpoint or "", name).resolved()
                 self._sockets.connect(socket, address, roster.keys.get(name, "").encode())
             elif roster.relay:
-                host = self._broker.resolved().host
+                host = address.host
                 self._close(self._inbox)
                 self._inbox = self._open_inbox()
                 self._sockets.connect(socket, Endpoint(host, roster.relay[0]), None)

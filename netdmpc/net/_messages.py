@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from netdmpc.net._codec import Malformed
 
-BROKER, GATEWAY, OPERATOR = "broker", "gateway", "operator"
+BROKER, GATEWAY, OPERATOR, SIMULATOR = "broker", "gateway", "operator", "simulator"
 
 Array = np.ndarray
 Count = Annotated[int, Field(ge=0, lt=2**62)]
@@ -180,6 +180,7 @@ class Outlook(Body):
     x: Array
     u: Array
     d: Array
+    # The input and the disturbance of the step before.
     past: Array | None = None
     estimate: Carried | None = None
 
@@ -211,6 +212,8 @@ class Measurement(Body):
     layout: Layout | None = None
     step: Count | None = None
     budget: float | None = None
+    # Seconds after which a neighbour that does not answer is silent.
+    patience: Annotated[float, Field(gt=0)] | None = None
     # Subsystem -> (measured signals, previous input).
     subsystems: dict[str, tuple[Array, Array]] = {}
     overrides: Overrides = {}
@@ -278,3 +281,20 @@ class Answer(Body):
     id: Count
     error: str | None = None
     result: dict[str, Any] = {}
+
+
+class Visit(Body):
+    """A gateway's request to the simulator."""
+
+    id: Count
+    step: Count
+    present: list[str]
+    # Seconds for which other sites may hold up this step's measurement.
+    wait: Annotated[float, Field(ge=0, allow_inf_nan=False)]
+    inputs: dict[str, Array] = {}
+    disturbances: dict[str, Array] = {}
+
+
+class Samples(Body):
+    id: Count
+    measured: dict[str, Array] = {}

@@ -35,8 +35,10 @@ class Uplink:
         signature: Signature,
         timeout: float,
         join_timeout: float,
+        remembered: Roster | None = None,
     ) -> None:
-        self._mesh, self._member, self._signature = mesh, member, signature
+        """A `remembered` roster serves until the broker sends one."""
+        self._mesh, self.member, self.signature = mesh, member, signature
         self._timeout, self._join_timeout = timeout, join_timeout
         self._sockets = sockets
         self._dealer = Dealer(sockets, broker)
@@ -44,7 +46,11 @@ class Uplink:
         self._pipe.bind(address := f"inproc://uplink-{secrets.token_hex(8)}")
         self._far_end.connect(address)
         mesh.poller.register(self._pipe, zmq.POLLIN)
-        self.roster: Roster | None = None
+        self.roster = remembered
+        if remembered:
+            sockets.keys = remembered.keys
+        # Set once the process is controlling, so that it no longer gives up on a broker that it never heard.
+        self.optional = False
         self._epoch = 0
         self._started = self._polled = self._calm_since = self._heard = self._told = time.monotonic()
         self._ever_heard = self._admitted = self._reported_lost = False
@@ -53,10 +59,6 @@ class Uplink:
         self._running = True
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
-
-    @property
-    def incarnation(self) -> int:
-        return self._member.incarnation
 
     @property
     def connected(self) -> bool:
@@ -68,8 +70,8 @@ class Uplink:
 
     def rejoin(self) -> None:
         """Become a new incarnation, which makes the whole island initialize again."""
-        self.send("leave", self._member.incarnation)
-        self._member = self._member.model_copy(update={"incarnation": secrets.randbits(60)})
+        self.send("leave", self.member.incarnation)
+        self.member = self.member.model_copy(update={"incarnation": secrets.randbits(60)})
 
     def messages(self, now: float) -> Iterator[Message]:
         """What the broker sent. The main loop calls this often, which also shows that it is alive."""
@@ -99,21 +101,22 @@ class Uplink:
                 yield message
 
     def close(self) -> None:
-        self.send("leave", self._member.incarnation)
+        self.send("leave", self.member.incarnation)
         self._running = False
         self._thread.join()
         self._dealer.socket.linger = 200
         self._dealer.close()
 
     def _complain(self, now: float) -> None:
-        if not self._ever_heard:
+        if not (self._ever_heard or self.optional):
             if self._dealer.key_trouble:
                 raise self._dealer.key_error(self._dealer.trouble)
             if now - self._started > self._join_timeout:
                 raise RunError(f"{self._dealer.trouble}; gave up after {self._join_timeout:g} s")
         lost = now - max(self._heard, self._calm_since) > min(self._timeout, COMPLAINT_SECONDS)
         if lost and (
-            not self._reported_lost or now - self._told > COMPLAINT_SECONDS * (1 + 11 * self._ever_heard)
+            not self._reported_lost
+            or now - self._told > COMPLAINT_SECONDS * (1 + 11 * (self._ever_heard or self.optional))
         ):
             log.warning("%s; still trying", self._dealer.trouble)
             self._told = now
@@ -122,7 +125,7 @@ class Uplink:
     def _beat(self, now: float) -> Beat:
         busy, (silent, heard) = now - self._polled, self._hearing
         return Beat(
-            incarnation=self._member.incarnation,
+            incarnation=self.member.incarnation,
             epoch=self._epoch,
             silent=silent,
             heard=heard,
@@ -163,5 +166,5 @@ class Uplink:
                 if self._admitted:
                     dealer.send(encode(BROKER, self._mesh.me, "beat", self._beat(now)))
                 else:
-                    join = Join(member=self._member, outline=self._signature, epoch=self._epoch)
+                    join = Join(member=self.member, outline=self.signature, epoch=self._epoch)
                     dealer.send(encode(BROKER, self._mesh.me, "join", join))

@@ -94,8 +94,8 @@ class Agent:
     def _check(self, measurement: Measurement, own: Sequence[str]) -> None:
         project = self.scenario.project
         parts, stages = project.subsystems, stage_count(project)
-        fits = measurement.subsystems.keys() == set(own) and measurement.past.keys() == self._delayed
-        fits = fits and parts.keys() >= {*measurement.outside, *measurement.estimates}
+        fits = measurement.subsystems.keys() == set(own) and measurement.past.keys() >= self._delayed
+        fits = fits and parts.keys() >= {*measurement.outside, *measurement.estimates, *measurement.past}
         for name, (x, u) in measurement.subsystems.items() if fits else ():
             fits &= (
                 x.shape == (len(parts[name].measured),)

@@ -1,10 +1,11 @@
 """What a node and the gateway share: a place on the roster, and a mesh to their peers."""
 
 import logging
+import os
 import secrets
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,8 +20,10 @@ from netdmpc.net._messages import Layout, Member, Roster
 from netdmpc.net._sockets import Sockets
 from netdmpc.net._uplink import Uplink
 from netdmpc.process._lifecycle import Pulse, Stop
+from netdmpc.process._local_state import LocalState
 from netdmpc.process._signature import signature_of
 from netdmpc.project._addition import with_addition
+from netdmpc.solver._communicator import ROUNDS
 
 log = logging.getLogger("netdmpc")
 MOST_AT_ONCE = 200
@@ -36,6 +39,7 @@ class Placement:
     advertise: str | None = None
     keys: Path | None = None
     insecure: bool = False
+    simulator: Endpoint | None = None
 
 
 def wiring_of(project: Project, layout: Layout) -> Wiring:
@@ -51,17 +55,32 @@ class Participant(ABC):
         self.additions = 0
         self._pulse = Pulse()
         self.sockets = Sockets(load_credentials(placement.keys, me), placement.insecure)
+        self.state = LocalState(me, f"{placement.broker} {os.path.abspath(project.source)}")
+        # On the broker route nothing passes without the broker.
+        direct = project.network.route == "direct"
+        remembered = self.state.roster() if direct else None
+        earlier = remembered.members.get(me) if remembered else None
+        # The others look for it where it was.
+        last = Endpoint.parse(earlier.endpoint, me) if earlier and earlier.endpoint else None
         try:
             bind, host = None, placement.advertise
-            if project.network.route == "direct":
-                bind = placement.bind or Endpoint(self._own_address(placement.broker))
-                host = host or (self._own_address(placement.broker) if bind.host in WILDCARDS else bind.host)
-            self.mesh = Mesh(self.sockets, me, self.timeout, placement.broker, bind)
+            if direct:
+                bind = placement.bind or Endpoint(self._own_address(placement.broker, last))
+                host = host or (
+                    self._own_address(placement.broker, last) if bind.host in WILDCARDS else bind.host
+                )
+            self.mesh = Mesh(self.sockets, me, self.timeout, placement.broker, bind, last.port if last else 0)
         except BaseException:
             self.sockets.close()
+            self.state.close(run_is_over=False)
             raise
-        endpoint = str(Endpoint(host, self.mesh.port)) if host and self.mesh.port else None
-        member = Member(incarnation=secrets.randbits(60), subsystems=list(subsystems), endpoint=endpoint)
+        member = Member(
+            incarnation=secrets.randbits(60),
+            subsystems=list(subsystems),
+            endpoint=str(Endpoint(host, self.mesh.port)) if host and self.mesh.port else None,
+            rounds=ROUNDS,
+            echoes=True,
+        )
         self.uplink = Uplink(
             self.sockets,
             self.mesh,
@@ -70,7 +89,15 @@ class Participant(ABC):
             signature_of(project),
             self.timeout,
             project.network.join_timeout,
+            remembered,
         )
+
+    @abstractmethod
+    def take_roster(self, roster: Roster) -> None: ...
+
+    @abstractmethod
+    def members(self, roster: Roster) -> Mapping[str, Member]:
+        """All that it knows of, which is more than the roster says when the broker does not hear them."""
 
     @abstractmethod
     def peers(self, roster: Roster) -> Collection[str]:
@@ -98,8 +125,9 @@ class Participant(ABC):
         self._pulse.beat(now)
         for message in self.uplink.messages(now):
             try:
-                if message.kind == "roster":
-                    self.reconnect()
+                if message.kind == "roster" and self.uplink.roster:
+                    self.take_roster(self.uplink.roster)
+                    self.reconnect(remember=True)
                 self.from_broker(message)
             except Malformed:
                 self.mesh.dropped += 1
@@ -108,9 +136,14 @@ class Participant(ABC):
                 break
             self.handle(received)
 
-    def reconnect(self) -> None:
+    def reconnect(self, remember: bool = False) -> None:
         if (roster := self.uplink.roster) is not None:
+            roster = roster.model_copy(
+                update={"members": {**self.members(roster), self.me: self.uplink.member}}
+            )
             self.mesh.update(roster, self.peers(roster))
+            if remember:
+                self.state.keep_roster(roster)
 
     def take_additions(self, count: int) -> bool:
         """Add the roster's newcomers to the project, up to `count`. Returns whether it changed."""
@@ -121,16 +154,19 @@ class Participant(ABC):
             self.additions += 1
         return self.project is not before
 
-    def close(self) -> None:
+    def close(self, run_is_over: bool) -> None:
+        self.state.close(run_is_over)
         self.uplink.close()
         self.sockets.close()
 
-    def _own_address(self, broker: Endpoint) -> str:
+    def _own_address(self, broker: Endpoint, last: Endpoint | None) -> str:
         give_up, told = time.monotonic() + self.project.network.join_timeout, False
         while True:
             try:
                 return broker.local_address()
             except OSError as error:
+                if last is not None:
+                    return last.host
                 trouble = f"the broker at {broker} cannot be reached: {error.strerror}"
                 if self.stop or time.monotonic() > give_up:
                     raise RunError(trouble) from None

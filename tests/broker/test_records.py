@@ -17,7 +17,7 @@ from tests.runs.records import project, record, setting
 def test_steps_that_the_clock_skipped_are_no_lost_records(tmp_path):
     far, sent = 50_000_000, []
     steps = [0, 1, 2, far, far + 1]
-    backlog = Backlog(SimpleNamespace(send=lambda _, body: sent.append(body)), 1.0)
+    backlog = Backlog(SimpleNamespace(send=lambda _, body: sent.append(body)), 1.0, lambda *_: None)
     for step in steps:
         events, previous = [setting("a", x_ref=[[1], [2], [3]])] * (step == 1), 2 if step == far else None
         backlog.add(record("ab", step, events, stamp=900.0 * step, previous=previous), 0.0)

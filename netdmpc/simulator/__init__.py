@@ -1,0 +1,1 @@
+"""The process that simulates one plant for several sites. Private."""
