@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from netdmpc.broker._desks import Desks
 from netdmpc.broker._membership import Membership
 from netdmpc.broker._versions import Versions
 from netdmpc.model._subsystem import Subsystem
-from netdmpc.net._messages import GATEWAY, Record, Row
+from netdmpc.net._messages import Pair, Row
 from netdmpc.project._writer import plain
-from netdmpc.runs._recorder import Recorder
 from netdmpc.runs._state import State
 
 
@@ -25,13 +25,26 @@ def _signals(part: Subsystem, row: Row) -> dict[str, dict[str, float]]:
     }
 
 
+def _sites(desks: Desks, members: Membership) -> dict[str, dict[str, Any]]:
+    return {
+        site: {
+            "gateway": desks.shared.ended.get(site, "up" if gateway in members.seats else "missing"),
+            "step": desk.recorder.recorded,
+            "subsystems": desks.top.project.sites[site].subsystems,
+        }
+        for gateway, desk in desks.by_gateway.items()
+        if (site := desk.recorder.site) is not None
+    }
+
+
 def system_status(
-    recorder: Recorder, members: Membership, versions: Versions, last: Record | None, dropped: int
+    desks: Desks, members: Membership, versions: Versions, solver_cuts: set[Pair], dropped: int
 ) -> dict[str, Any]:
-    parts = recorder.project.subsystems
+    project = desks.top.project
     host = {name: process for process, seat in members.seats.items() for name in seat.member.subsystems}
     subsystems = {}
-    for name, part in parts.items():
+    for name, part in project.subsystems.items():
+        last = desks.of(name).last
         row = last.rows.get(name) if last else None
         subsystems[name] = {
             "process": host.get(name),
@@ -41,20 +54,23 @@ def system_status(
             for key in ("status", "iterations", "exchanges", "residual", "latency_ms")
         }
         subsystems[name] |= _signals(part, row) if row else {}
+    running = any(gateway in members.seats and desk.last for gateway, desk in desks.by_gateway.items())
     status: dict[str, Any] = {
-        "state": "running" if GATEWAY in members.seats and last else "waiting",
-        "epoch": recorder.state.epoch,
-        "step": recorder.recorded,
+        "state": "stopping" if desks.shared.stop else "running" if running else "waiting",
+        "epoch": desks.top.state.epoch,
+        "step": desks.step,
         "processes": {
             process: {"endpoint": seat.member.endpoint, "dropped": seat.beat.dropped if seat.beat else 0}
             for process, seat in sorted(members.seats.items())
         },
         "subsystems": subsystems,
         "versions": versions.table(members.seats),
-        "cuts": sorted(members.cuts),
+        "cuts": sorted(members.cuts | solver_cuts),
+        "solvers_differ": sorted(solver_cuts),
+        "sites": _sites(desks, members),
         "dropped": dropped,
-        "disk_error": recorder.error,
-        "summary": recorder.summary(),
+        "disk_error": desks.error,
+        "summary": desks.summary(),
     }
     return plain(status, for_json=True)
 
@@ -64,8 +80,10 @@ def stopped_status(state: State) -> dict[str, Any]:
     status = {
         "state": "stopped",
         "epoch": state.epoch,
-        "step": -1 if state.checkpoint is None else state.checkpoint.step,
+        "step": state.step,
         "summary": state.totals.summary(),
     }
     empty: dict[str, Any] = {"processes": {}, "subsystems": {}, "versions": {}, "cuts": [], "dropped": 0}
-    return plain(status | empty | {"disk_error": None, "relay": None}, for_json=True)
+    return plain(
+        status | empty | {"solvers_differ": [], "sites": {}, "disk_error": None, "relay": None}, for_json=True
+    )

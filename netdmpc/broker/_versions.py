@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from netdmpc._errors import printable
-from netdmpc.net._messages import BROKER, GATEWAY, Member
+from netdmpc.net._messages import BROKER, Member, is_gateway
 
 # Process -> its fingerprint; None from a release that sends none.
 Held = dict[str, str | None]
@@ -50,10 +50,10 @@ class Versions:
     def join(
         self, process: str, member: Member, versions: Mapping[str, str], seated: Collection[str]
     ) -> None:
-        """A node counts for the subsystems that it controls, and the gateway for all."""
+        """A node counts for the subsystems that it controls, and a gateway for all whose models it has."""
         everything = versions or self._own or {name for held in self._joined.values() for name in held}
         joined = {
-            name: versions.get(name) for name in (everything if process == GATEWAY else member.subsystems)
+            name: versions.get(name) for name in (everything if is_gateway(process) else member.subsystems)
         }
         self._joined = {other: held for other, held in self._joined.items() if other in seated}
         self._joined[process] = joined

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from netdmpc._errors import InputError
+from netdmpc.net._keys import slug
 
 # A folder has the format of its project, until it has segments or skips steps.
 FORMAT = 2
@@ -18,7 +19,7 @@ RUN, TRAJECTORY, ESTIMATES, STAMPS, STEPS, EVENTS, STANDING, STATE, REPORT, NEWS
     "report.html",
     "report.js",
 )
-SPARE, SEGMENTS, EARLIER = "spare", "segments", "earlier"
+SPARE, SEGMENTS, EARLIER, SITES = "spare", "segments", "earlier", "sites"
 TABLES = (TRAJECTORY, ESTIMATES, STAMPS, STEPS)
 # The files of a segment, in the order of writing: a step that a reader finds in STEPS is complete.
 HEADERS = {
@@ -54,6 +55,15 @@ def holds_run(folder: Path) -> bool:
     if (folder / SPARE / RUN).exists():
         return True
     return (folder / RUN).exists() and any((folder / name).exists() for name in (STATE, STEPS))
+
+
+def site_folder(folder: Path, site: str) -> Path:
+    return folder / SITES / slug(site)
+
+
+def site_folders(folder: Path) -> list[Path]:
+    """Those that are there, whatever the project says."""
+    return sorted(filter(holds_run, (folder / SITES).glob("*")))
 
 
 def check_format(path: Path, version: object) -> None:

@@ -1,5 +1,6 @@
 """Making a folder ready to record in: afresh, after a restart, or after the project has changed."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from netdmpc._files import replace_file
 from netdmpc.model._project import Project
 from netdmpc.runs import _format as names
 from netdmpc.runs._description import Description, identity, read_description
+from netdmpc.runs._inheritance import inherited
 from netdmpc.runs._lines import trim
 from netdmpc.runs._passwords import remove_passwords
 from netdmpc.runs._rebuilding import rebuilt_state
@@ -25,6 +27,8 @@ class Start:
     # Keys for run.json, and events to note.
     description: Description = field(default_factory=dict)
     notes: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
+    # Whether `standing` is from an earlier run, and not yet in this folder.
+    begins: bool = False
 
 
 def check_free(folder: Path, overwrite: bool) -> None:
@@ -44,11 +48,36 @@ def open_folder(folder: Path, project: Project, new: Description, overwrite: boo
     return Start()
 
 
-def _clear(folder: Path) -> None:
+def open_site(top: Path, site: str, project: Project, new: Description, follows: str | None) -> Start:
+    """After `top`, whose opening has decided whether the run goes on."""
+    folder = names.site_folder(top, site)
+    if names.holds_run(folder):
+        start = _go_on(folder, project, new, *read_description(folder))
+        start.notes = [note for note in start.notes if note[0] != "resumed"]
+        return start
+    _clear(folder)
+    if follows is None or not names.holds_run(earlier := top / follows):
+        return Start()
+    description, _ = read_description(earlier)
+    old = description["project"] if description else None
+    state, standing = carried_over(*inherited(earlier, old, project, site), old, new["project"], project)
+    return Start(state, standing, {"follows": f"../../{follows}"}, begins=True)
+
+
+def _erase(folder: Path) -> None:
     for first in segments(folder):
         remove(folder, first)
     for name in (*names.FILES, *names.copies(names.RUN), *names.copies(names.STATE)):
         (folder / name).unlink(missing_ok=True)
+
+
+def _clear(folder: Path) -> None:
+    for site in names.site_folders(folder):
+        _erase(site)
+        for place in (site / names.SPARE, site / names.SEGMENTS, site, site.parent):
+            with suppress(OSError):  # Someone's own files may be in it.
+                place.rmdir()
+    _erase(folder)
     for name in (names.TRAJECTORY, names.STEPS, names.EVENTS):
         (folder / name).write_text(names.HEADERS[name], encoding="utf-8")
 
@@ -87,11 +116,20 @@ def _go_on(
             if addition["name"] not in told
         ]
         return Start(state, standing, kept, [*notes, ("resumed", {})])
+    if project.sites:
+        # The sites take over the rest when their folders are opened.
+        state.shared.reached, state.checkpoint, state.pending, standing = state.step, None, [], Standing()
+    elif names.site_folders(folder):
+        epoch = state.epoch
+        state, standing = inherited(folder, old and old["project"], project, None)
+        state.epoch = epoch
     state, standing = carried_over(state, standing, old and old["project"], new["project"], project)
     earlier = put_aside(folder)
     _clear(folder)
     detail = f"the project has changed, so a new run begins; the last one is in {earlier}"
-    return Start(state, standing, {"follows": earlier}, [*notes, ("new_run", {"detail": detail})])
+    return Start(
+        state, standing, {"follows": earlier}, [*notes, ("new_run", {"detail": detail})], begins=True
+    )
 
 
 def _mend(folder: Path, state: State) -> list[str]:

@@ -25,7 +25,7 @@ def rebuilt_state(folder: Path, project: Project | None) -> State:
     additions = [event["addition"] for event in standing if event["event"] == "added"]
     # An epoch makes the broker wait for those that are still running, who then tell it theirs.
     state = State(epoch=1, segment=segment)
-    run = read_folder(Recording, folder, project, Window(last=LOOK_BACK), strict=False)
+    run = read_folder(Recording, folder, project, Window(last=LOOK_BACK), strict=False, sites=False)
     state.additions = [a for a in additions if a["name"] in run._project.subsystems]
     step = max(last_step(folder, run._project, every_table=True), segment - 1)
     if step < 0:

@@ -21,7 +21,7 @@ from netdmpc.runs._description import description_of, encoded, identity, now
 from netdmpc.runs._disk import Batch, Disk
 from netdmpc.runs._format import cell
 from netdmpc.runs._lines import event_line
-from netdmpc.runs._opening import open_folder
+from netdmpc.runs._opening import Start, open_folder, open_site
 from netdmpc.runs._segments import segment_path, sizes
 
 log = logging.getLogger("netdmpc")
@@ -38,16 +38,29 @@ LEAST_SEGMENTS = 4
 class Recorder:
     """With `resume`, an unfinished run in `folder` is continued, or put aside if it is another project's.
 
-    Only opening and closing wait for the disk.
+    With `site`, it takes that site's records, in a folder within that of a run that is open and `follows`
+    an earlier one or none. Only opening and closing wait for the disk.
     """
 
-    def __init__(self, folder: Path, project: Project, overwrite: bool = False, resume: bool = False) -> None:
-        self.folder, self.project = folder, project
+    def __init__(
+        self,
+        folder: Path,
+        project: Project,
+        overwrite: bool = False,
+        resume: bool = False,
+        *,
+        site: str | None = None,
+        follows: str | None = None,
+    ) -> None:
+        top, folder = folder, folder if site is None else names.site_folder(folder, site)
+        self.folder, self.project, self.site = folder, project, site
+        # Its part of the room on the disk and in memory.
+        self._share = 1.0 if site is None else len(project.sites[site].subsystems) / len(project.subsystems)
         self._description = description_of(project)
         self._lines = {name: bytearray() for name in names.HEADERS}
         self._labels: dict[str, tuple[list[str], list[str]]] = {}
         self._changed, self._flushed, self._describe_at = True, -math.inf, math.inf
-        self._described_steps = 0
+        self._described_rows = 0
         self.error: str | None = None
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -55,7 +68,10 @@ class Recorder:
         except OSError as error:
             raise InputError(f"{folder}: cannot be a run folder: {error.strerror}") from None
         try:
-            self._open(overwrite, resume)
+            if site is None:
+                self._open(lambda: open_folder(folder, project, self._description, overwrite, resume))
+            else:
+                self._open(lambda: open_site(top, site, project, self._description, follows))
         except BaseException:
             os.close(self._lock)
             raise
@@ -63,6 +79,10 @@ class Recorder:
     @property
     def checkpoint(self) -> Checkpoint | None:
         return self.state.checkpoint
+
+    @property
+    def follows(self) -> str | None:
+        return self._description.get("follows")
 
     @property
     def recorded(self) -> int:
@@ -74,7 +94,7 @@ class Recorder:
         return self.recorded if self.error else self._disk.written
 
     def note(self, event: str, **details: Any) -> None:
-        self._add_event({"step": self.recorded + 1, "event": event, **details})
+        self._add_event({"step": self.state.step + 1, "event": event, **details})
 
     def add(self, record: Record) -> None:
         """Raises `Malformed`, and changes nothing, if the record does not fit the project."""
@@ -92,7 +112,7 @@ class Recorder:
             state.totals.sums["unrecorded_steps"] += 1
         state.checkpoint, self._changed = record.checkpoint, True
         state.pending = [(due, command) for due, command in state.pending if due > record.step]
-        state.totals.count(record)
+        state.totals.count(record, self.site is not None)
 
     def hold(self, step: int, command: Command) -> Callable[[], bool]:
         """Keep a command until its step is recorded, in case the gateway restarts before that.
@@ -102,6 +122,14 @@ class Recorder:
         if step > self.recorded:
             self.state.pending.append((step, command))
             self.flush()
+        return self._synced()
+
+    def save(self) -> Callable[[], bool]:
+        """Write `state` now. The result is as that of `hold`."""
+        self.flush()
+        return self._synced()
+
+    def _synced(self) -> Callable[[], bool]:
         number = self._disk.given
         return lambda: self._disk.done >= number or bool(self.error)
 
@@ -119,7 +147,7 @@ class Recorder:
         self._hear_disk()
         if self._describe_at == math.inf:
             self._describe_at = now
-        if now >= self._describe_at and self._described_steps != self.state.totals.sums["steps"]:
+        if now >= self._describe_at and self._described_rows != self._rows():
             text = self._described("running")
             self._describe_at = now + max(1.0, len(text) / DESCRIBED_BYTES_PER_SECOND)
             self._flushed = now
@@ -152,14 +180,14 @@ class Recorder:
             self._disk.close()
             os.close(self._lock)
 
-    def _open(self, overwrite: bool, resume: bool) -> None:
+    def _open(self, prepare: Callable[[], Start]) -> None:
         folder = self.folder
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise InputError(f"{folder}: another process is recording there") from None
         try:
-            start = open_folder(folder, self.project, self._description, overwrite, resume)
+            start = prepare()
             self.state, self._standing = start.state, start.standing
             self.state.project = identity(self._description["project"])
             self._description |= start.description
@@ -170,7 +198,7 @@ class Recorder:
             raise InputError(f"{error.filename or folder}: cannot be written: {error.strerror}") from None
         self._segment_began: int | None = self.state.segment if self.checkpoint else None
         self._disk = Disk(folder, self.recorded)
-        if any(event == "new_run" for event, _ in start.notes):
+        if start.begins:
             self._write_standing()
         for event, details in start.notes:
             self.note(event, **details)
@@ -178,8 +206,12 @@ class Recorder:
                 log.warning("%s: %s", folder, details["detail"])
         self._describe("running")
 
+    def _rows(self) -> int:
+        """Grows with each record, also with a site's late one for a step that is counted already."""
+        return self.state.totals.sums["steps"] + self.state.totals.statuses.total()
+
     def _described(self, state: str) -> bytes:
-        self._described_steps = self.state.totals.sums["steps"]
+        self._described_rows = self._rows()
         return encoded(self._description | {"state": state, "summary": self.summary()})
 
     def _describe(self, state: str) -> None:
@@ -206,9 +238,10 @@ class Recorder:
     def _limits(self) -> tuple[float, float, float]:
         """The bytes of a segment, and the bytes and steps to keep."""
         settings = self.project.record
+        keep_mb = self._share * settings.keep_mb
         return (
-            1e6 * min(settings.segment_mb, settings.keep_mb / LEAST_SEGMENTS),
-            1e6 * settings.keep_mb,
+            1e6 * min(settings.segment_mb, keep_mb / LEAST_SEGMENTS),
+            1e6 * keep_mb,
             (settings.keep_days or math.inf) * 86400 / self.project.sample_time,
         )
 
@@ -232,7 +265,9 @@ class Recorder:
         self._append(names.STANDING, self._standing.encoded())
 
     def _has_room(self) -> bool:
-        return self._disk.waiting_bytes + sum(map(len, self._lines.values())) < MAX_UNWRITTEN_BYTES
+        return (
+            self._disk.waiting_bytes + sum(map(len, self._lines.values())) < self._share * MAX_UNWRITTEN_BYTES
+        )
 
     def _append(self, file: str, data: bytes) -> None:
         self._lines[file] += data
@@ -274,6 +309,8 @@ class Recorder:
         if name not in self._labels:
             if (part := self.project.subsystems.get(name)) is None:
                 raise Malformed(f"a record for the unknown subsystem {name!r}")
+            if self.site is not None and self.project.site_of[name] != self.site:
+                raise Malformed(f"a record for {name!r}, which is at another site")
             signals, estimates = (
                 [f"{cell(name)},{cell(signal)}" for signal in group]
                 for group in (part.measured + part.inputs, part.derived)

@@ -18,7 +18,8 @@ def stand_in(folder: Path) -> Project:
     """Each signal counts as a state of a remote subsystem, since the records do not say which are inputs."""
     signals: dict[str, dict[str, None]] = defaultdict(dict)
     sample_time = 1.0
-    for segment in covering(folder, 0, None)[-2:]:
+    places = folder, *names.site_folders(folder)
+    for segment in (segment for place in places for segment in covering(place, 0, None)[-2:]):
         for step, (_, time, name, signal, _) in islice(
             Lines().rows(segment / names.TRAJECTORY), ROWS_SAMPLED
         ):

@@ -7,9 +7,22 @@ from pathlib import Path
 from typing import Any
 
 from netdmpc.net._codec import Malformed, pack, unpack
-from netdmpc.net._messages import Checkpoint, Command
+from netdmpc.net._messages import Body, Checkpoint, Command
 from netdmpc.runs import _format as names
 from netdmpc.runs._totals import Totals
+
+
+class Shared(Body):
+    """What the broker keeps for all sites."""
+
+    # The Unix time of step 0.
+    origin: float | None = None
+    # The newest step of any site.
+    reached: int = -1
+    # The operator's stop, until every site has carried it out.
+    stop: Command | None = None
+    # Site -> `finished` or `stopped`.
+    ended: dict[str, str] = {}
 
 
 @dataclass
@@ -25,6 +38,12 @@ class State:
     # The first step of the segment being written, and the sizes of its files when this was read.
     segment: int = 0
     sizes: dict[str, int] | None = None
+    shared: Shared = field(default_factory=Shared)
+
+    @property
+    def step(self) -> int:
+        """The newest that is recorded, here or in a site's folder; -1 before the first."""
+        return max(-1 if self.checkpoint is None else self.checkpoint.step, self.shared.reached)
 
     def packed(self) -> bytes:
         """Still to be `sealed`."""
@@ -33,9 +52,12 @@ class State:
         newer = (
             self.pending or self.segment or (checkpoint and any(getattr(checkpoint, key) for key in later))
         )
+        sites: dict[str, Any] = {"spells": self.totals.spells} if self.totals.spells else {}
+        if self.shared != Shared():
+            sites["shared"] = self.shared
         return pack(
             {
-                "format": names.FORMAT if newer else 1,
+                "format": names.FORMAT if newer or sites else 1,
                 "project": self.project,
                 "segment": self.segment,
                 "pending": self.pending,
@@ -45,6 +67,7 @@ class State:
                 "totals": dict(self.totals.sums),
                 "statuses": dict(self.totals.statuses),
             }
+            | sites
         )
 
 
@@ -83,7 +106,8 @@ def _read(path: Path) -> State:
         additions=list(state["additions"]),
         pending=[(entry[0], Command.read(entry[1])) for entry in state.get("pending", ())],
         epoch=state["epoch"],
-        totals=Totals(Counter(state["totals"]), Counter(state["statuses"])),
+        totals=Totals(Counter(state["totals"]), Counter(state["statuses"]), state.get("spells", {})),
+        shared=Shared.read(state.get("shared", {})),
         project=state.get("project"),
         segment=state.get("segment", 0),
         sizes=dict(state["sizes"]),

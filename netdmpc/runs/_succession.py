@@ -13,7 +13,7 @@ from netdmpc.project._writer import project_table
 from netdmpc.runs import _format as names
 from netdmpc.runs._description import fingerprint
 from netdmpc.runs._standing import Standing
-from netdmpc.runs._state import State
+from netdmpc.runs._state import Shared, State
 
 MOVING = f"{names.EARLIER}/moving"
 # With one of these changed, the old step numbers mean other times.
@@ -27,6 +27,9 @@ def put_aside(folder: Path) -> str:
     for name in (*names.FILES, names.SEGMENTS, names.SPARE):
         if (folder / name).exists():
             (folder / name).rename(folder / MOVING / name)
+    for site in names.site_folders(folder):
+        (folder / MOVING / names.SITES).mkdir(exist_ok=True)
+        site.rename(folder / MOVING / names.SITES / site.name)
     taken = [int(path.name) for path in (folder / names.EARLIER).iterdir() if path.name.isdecimal()]
     place = f"{names.EARLIER}/{max(taken, default=0) + 1}"
     (folder / MOVING).rename(folder / place)
@@ -83,6 +86,8 @@ def carried_over(
         elif timed if event["event"] == "clock" else event["subsystem"] in project.subsystems:
             events.append(event)
     result = State(additions=additions, pending=state.pending * timed, epoch=state.epoch)
+    if timed and project.sites:
+        result.shared = Shared(origin=state.shared.origin, reached=state.shared.reached)
     if (last := state.checkpoint) is None:
         return result, Standing(events)
 

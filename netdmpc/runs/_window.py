@@ -57,7 +57,8 @@ class Window:
         if self.last is not None:
             if not (length := _length(self.last, project)) or length < 0:
                 raise InputError(f"last: {self.last!r} is neither a number of steps nor a duration like 24h")
-            first = max(min(last_step(folder, project) + 1, NEVER if end is None else end) - length, 0)
+            newest = max(last_step(place, project) for place in (folder, *names.site_folders(folder)))
+            first = max(min(newest + 1, NEVER if end is None else end) - length, 0)
         if end is not None and end < first:
             raise InputError(f"until: {self.until} is before since, {self.since}")
         return first, end
@@ -90,12 +91,18 @@ def _step(key: str, value: Moment, folder: Path, project: Project) -> int:
     if not isinstance(moment, datetime):
         moment = datetime.combine(moment, time())
     seconds = moment.replace(tzinfo=moment.tzinfo or zone_of(project.timezone)).timestamp()
+    places = folder, *names.site_folders(folder)
+    if not (steps := [step for place in places if (step := _first_from(seconds, place)) is not None]):
+        raise InputError(f"{folder}: {key}: the run has no dates; give a step, or a duration like 36h")
+    return min(steps)
+
+
+def _first_from(seconds: float, folder: Path) -> int | None:
+    """None if it has no dates."""
     dated = False
     for segment in covering(folder, 0, None):
         for step, cells in Lines().search(segment / names.STAMPS, lambda _, c: seconds_in(c[1]) < seconds):
             dated = True
             if seconds_in(cells[1]) >= seconds:
                 return step
-    if not dated:
-        raise InputError(f"{folder}: {key}: the run has no dates; give a step, or a duration like 36h")
-    return NEVER
+    return NEVER if dated else None
