@@ -61,6 +61,7 @@ class HostTable(Table):
     bind: Annotated[str, Field(pattern=r"^[A-Za-z0-9:*][A-Za-z0-9.:_%-]*$")] | None = None
     broker: bool = False
     plant: bool = False
+    sites: Names = Field([], description="Those whose gateways it runs.")
     subsystems: Names = []
     port: Port = Field(5570, description="The first of this host's consecutive ports.")
     metrics_port: Port | None = None

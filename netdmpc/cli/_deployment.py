@@ -10,7 +10,7 @@ from netdmpc._errors import printable
 from netdmpc.cli._options import File, Overwrite
 from netdmpc.cli._printing import table
 
-WHO = "A subsystem, or gateway, operator, broker or shard:K/N."
+WHO = "A subsystem, or gateway, gateway:SITE, operator, broker or shard:K/N."
 
 
 def keys(

@@ -12,8 +12,9 @@ from netdmpc._problems import dotted
 from netdmpc.model._partition import partition
 from netdmpc.model._project import Project
 from netdmpc.net._endpoints import Endpoint
-from netdmpc.net._messages import BROKER, GATEWAY, OPERATOR, node_name, shard_name
+from netdmpc.net._messages import BROKER, GATEWAY, OPERATOR, gateway_name, is_gateway, node_name, shard_name
 
+SIMULATOR = "simulator"
 # (rank, size) as Open MPI, MPICH and Slurm tell them.
 RANK_VARIABLES = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
@@ -33,8 +34,13 @@ class Station:
     metrics: str | None = None
 
 
+def needs_simulator(project: Project) -> bool:
+    """Whether some site's plant is its part of a simulated one."""
+    return project.plant.simulated and any(site.plant is None for site in project.sites.values())
+
+
 def stations(project: Project) -> dict[str, Station]:
-    """A host's ports count up: three for the broker, then one for the gateway and each node."""
+    """A host's ports count up: three for the broker, then one for each gateway, each node and the simulator."""
     found = {}
     for name, host in project.hosts.items():
         try:
@@ -42,7 +48,14 @@ def stations(project: Project) -> dict[str, Station]:
         except ValueError:
             address = "*"
         port = host.port
-        for process in [*[BROKER] * host.broker, *[GATEWAY] * host.plant, *map(node_name, host.subsystems)]:
+        # The simulator is last: a host without the other sites' plant tables cannot tell if there is one.
+        for process in [
+            *[BROKER] * host.broker,
+            *[GATEWAY] * host.plant,
+            *map(gateway_name, host.sites),
+            *map(node_name, host.subsystems),
+            *[SIMULATOR] * (host.broker and needs_simulator(project)),
+        ]:
             places = name, Endpoint(address, port), Endpoint(host.address, port)
             if process == BROKER:
                 metrics = str(Endpoint(address, host.metrics_port)) if host.metrics_port else None
@@ -74,6 +87,14 @@ def _shard_from_environment(shards: int | None) -> str:
     )
 
 
+def _refuse_shards(project: Project, advice: str) -> None:
+    if project.sites:
+        raise InputError(
+            f"{project.source}: sites: cannot be used with shards, since a shard could span sites, "
+            f"and each site must go on alone; {advice}".removeprefix(": ")
+        )
+
+
 def claim(
     project: Project, subsystem: str | None, shard: str | None, shards: int | None
 ) -> tuple[str, list[str]]:
@@ -81,6 +102,7 @@ def claim(
     if subsystem is not None:
         project.subsystem(subsystem)
         return node_name(subsystem), [subsystem]
+    _refuse_shards(project, "start each node with --subsystem NAME")
     text = shard or _shard_from_environment(shards)
     match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", text)
     if not match or int(match[1]) >= int(match[2]):
@@ -91,9 +113,11 @@ def claim(
 
 def key_holders(project: Project, shards: int | None = None) -> dict[str, list[str]]:
     """Process -> the subsystems that its key may speak for."""
-    holders: dict[str, list[str]] = {BROKER: [], GATEWAY: [], OPERATOR: []}
+    gateways = [gateway_name(site) for site in project.sites] or [GATEWAY]
+    holders: dict[str, list[str]] = {name: [] for name in (BROKER, *gateways, OPERATOR)}
     holders |= {node_name(name): [name] for name in project.subsystems}
     if shards:
+        _refuse_shards(project, "leave out --shards")
         holders |= {shard_name(k, shards): names for k, names in enumerate(partition(project, shards))}
     return holders
 
@@ -101,6 +125,9 @@ def key_holders(project: Project, shards: int | None = None) -> dict[str, list[s
 def key_holder(name: str, holders: Mapping[str, object], must_exist: bool) -> str:
     """The process that a user means by `name`. "node:gateway" is a subsystem called gateway."""
     process = name if name in holders or name.startswith(("shard:", "node:")) else node_name(name)
+    if is_gateway(name) and process not in holders:
+        # Its key may be left from a site that is gone, or from before there were sites.
+        process = name
     if must_exist and process not in holders:
         raise InputError(f"the project has no {name!r} to make a key for{suggestion(process, holders)}")
     return process

@@ -40,7 +40,7 @@ def read_project(data: Mapping[str, Any], source: str = "", folder: Path | None 
     if whole := len(subsystems) == len(table.subsystems):
         plant = read_plant(plant, subsystems, problems)
         sites = read_sites(table, subsystems, problems)
-        check_hosts(table.hosts, subsystems, problems)
+        check_hosts(table.hosts, subsystems, sites, problems)
     project = Project(
         float(table.sample_time),
         table.horizon,
