@@ -30,7 +30,18 @@ def project(request, tmp_path):
     tables = {
         "subsystems": {ODD: part, "gateway": part},
         "hosts": {"../ö": {"address": "::1", "broker": True, "plant": True, "subsystems": [ODD, "gateway"]}},
+        "plant": {
+            "type": "opcua",
+            "endpoint": "opc.tcp://me@plc.example:4840",
+            "password_env": "PLC_PASSWORD",
+            "security": "Basic256Sha256,Sign,me.der,me.pem",
+            "signals": {
+                name: {"states": ["i=1"], "inputs": [f"i={k + 2}"]} for k, name in enumerate((ODD, "gateway"))
+            },
+        },
     }
+    for name in ("me.der", "me.pem"):
+        (tmp_path / name).write_text(name)
     return write(tmp_path / "odd.json", {"sample_time": 1, "horizon": 2, "time": "discrete"} | tables)
 
 

@@ -20,11 +20,11 @@ rm -f "$disk" "$1"/*.log
 mke2fs -q -t ext4 -d "$root" "$disk" 4G
 
 for boot in 1 2 3 4 5 6; do
-    # Emulated, so that it needs no KVM. Wide vectors would only be slower.
+    # Emulated, so that it needs no KVM. With fixed addresses, processes share the translated code.
     timeout --foreground 3600 nice -n 10 qemu-system-x86_64 -accel tcg -cpu Nehalem -smp 1 -m 2G \
         -nic none -display none -no-reboot -drive "file=$disk,format=raw,if=virtio" \
         -kernel "$root/vmlinuz" -initrd "$root/initrd.img" \
-        -append 'root=/dev/vda rw console=ttyS0 panic=1 systemd.wants=guest.service' \
+        -append 'root=/dev/vda rw console=ttyS0 panic=1 mitigations=off norandmaps systemd.wants=guest.service' \
         -serial "file:$1/console-$boot.log" -serial stdio </dev/null | sed -u 's,\r,,' | tee "$1/boot-$boot.log"
     grep -qx 'all passed' "$1/boot-$boot.log" && exit
     grep -qx 'rebooting' "$1/boot-$boot.log" || break

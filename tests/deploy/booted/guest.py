@@ -28,7 +28,7 @@ def until(condition):
     while not (value := condition()):
         assert time.monotonic() < end, "it never happened"
         assert not sh("systemctl list-units --failed --no-legend 'netdmpc*'"), "a unit has failed for good"
-        time.sleep(3)
+        time.sleep(5)
     return value
 
 
@@ -80,7 +80,7 @@ def deploy(names, weight):
         "sample_time": 3,
         "horizon": 10,
         "time": "continuous",
-        "network": {"timeout": 20},
+        "network": {"timeout": 20, "join_timeout": 900},
         "hosts": {"here": {"address": ADDRESS, "broker": True, "plant": True, "subsystems": names}},
         "subsystems": {
             name: tank | ({"from": {"first": {"A": 0.02}}} if k else {}) for k, name in enumerate(names)
