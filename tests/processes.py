@@ -4,7 +4,6 @@ import json
 import subprocess
 import sys
 import time
-import warnings
 from contextlib import ExitStack
 
 import numpy as np
@@ -16,24 +15,13 @@ COMMAND = [sys.executable, "-m", "netdmpc"]
 PATIENCE = 60
 
 
-def cli(*arguments, expect=0, **options):
+def cli(*arguments, expect=0, timeout=PATIENCE, **options):
     done = subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=PATIENCE, **options
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options
     )
     assert "Traceback" not in done.stderr, done.stderr
     assert expect in (None, done.returncode), done.stdout + done.stderr
     return done
-
-
-def drill(*arguments, shows=lambda: True, **options):
-    """Inputs must be safe at any pace. The other verdicts need a machine that keeps up."""
-    for slower in (1, 3):
-        done = cli("drill", *arguments, "--slower", slower, "--overwrite", expect=None, **options)
-        assert "PASS  a finite input" in done.stdout, done.stdout + done.stderr
-        if done.returncode == 0 and shows():
-            return
-        warnings.warn(f"this drill needed more time:\n{done.stdout}", stacklevel=2)
-    raise AssertionError(done.stdout)
 
 
 def until(condition, patience=PATIENCE):

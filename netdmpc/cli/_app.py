@@ -40,6 +40,7 @@ for _command in (
     _processes.broker,
     _processes.node,
     _processes.plant,
+    _processes.simulator,
     _operating.status,
     _operating.set_,
     _operating.manual,

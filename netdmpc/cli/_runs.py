@@ -143,6 +143,9 @@ def drill(
             help="Stretch the period and the timeout K times, for a slow machine.",
         ),
     ] = 1,
+    patient: Annotated[
+        bool, Option("--patient", help="Count time as if each process had a core, for a busy machine.")
+    ] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Rehearse faults on real processes, and judge the outcome."""
@@ -157,7 +160,7 @@ def drill(
     folder = out or _new_folder(f"drill-{Path(file).stem}")
     print(printable(script.table.description or file), flush=True)
     with stopping() as stop, progress(script.table.steps) as show:
-        verdicts = perform(script, folder, overwrite, stop, show)
+        verdicts = perform(script, folder, overwrite, stop, show, patient)
     if stop:
         raise Exit(128 + stop.signal)
     print(

@@ -7,17 +7,18 @@ import signal
 import socket
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO
 
-from netdmpc._errors import RunError
-from netdmpc.drill._injection import STEP
+from netdmpc._errors import InputError, RunError
+from netdmpc.drill._injection import HEAD, STEP
 from netdmpc.drill._judge import Verdict, judge
+from netdmpc.drill._patient_clock import PatientClock
 from netdmpc.drill._script import Fault, Script
-from netdmpc.launch._launcher import Launcher, node_arguments
-from netdmpc.net._messages import BROKER, GATEWAY
+from netdmpc.launch._launcher import Launcher, gateway_arguments, needs_simulator, node_arguments
+from netdmpc.net._messages import BROKER, GATEWAY, SIMULATOR, is_gateway
 from netdmpc.process._lifecycle import Stop
 from netdmpc.report._run import load_run
 from netdmpc.runs._format import EVENTS
@@ -34,20 +35,33 @@ def perform(
     overwrite: bool,
     stop: Stop,
     progress: Callable[[int], None] = lambda step: None,
+    patient: bool = False,
 ) -> list[Verdict]:
+    if patient and not os.path.exists("/proc/self/schedstat"):
+        raise InputError("--patient: needs /proc/self/schedstat, which this system lacks; try --slower")
     check_free(folder, overwrite)
     folder.mkdir(parents=True, exist_ok=True)
     table = script.table
     orders = {
         "seed": table.seed,
         "network": script.project.network.model_dump(),
+        "period": script.project.sample_time / script.project.network.speed,
+        "sites": {site: given.subsystems for site, given in script.project.sites.items()},
+        "start": (time.monotonic(), time.time()) if patient else None,
         "faults": [fault.model_dump(exclude_unset=True) for fault in table.faults],
     }
     with ExitStack() as stack:
         board = stack.enter_context(tempfile.NamedTemporaryFile(buffering=0))
-        board.write(STEP.pack(-1) + json.dumps(orders).encode())
+        board.write(HEAD.pack(-1, 0.0) + json.dumps(orders).encode())
         launcher = Launcher("netdmpc.cli._drilled", stderr=stack.enter_context((folder / LOG).open("wb")))
         director = _Director(script, folder, board, launcher, stack, stop)
+        if patient:
+            clock = PatientClock(
+                lambda: [child.pid for child in list(launcher.children.values())],
+                lambda seconds: os.pwrite(board.fileno(), HEAD.pack(0, seconds)[STEP.size :], STEP.size),
+            )
+            stack.callback(clock.close)
+            director.now = lambda: clock.seconds
         stack.enter_context(launcher)
         with suppress(KeyboardInterrupt):
             director.run(overwrite, progress)
@@ -76,6 +90,10 @@ class _Director:
         self._rivals: list[str] = []
         self._at_gate: set[str] = set()
         self._step = -1
+        self._period = script.project.sample_time / script.project.network.speed
+        # The gateways that are neither killed, frozen nor done.
+        self._running: set[str] = set()
+        self.now: Callable[[], float] = time.monotonic
         self.deeds: list[tuple[int, str, Fault]] = []
         self.rivals_refused: list[bool] = []
 
@@ -84,32 +102,43 @@ class _Director:
         file = os.path.abspath(self._project.source)
         broker = ["broker", file, f"--out={self._folder}"]
         self._commands[BROKER] = [*broker, "--bind=tcp://127.0.0.1:*", *["--overwrite"] * overwrite]
-        self._spawn(BROKER, BROKER)
-        self._release(BROKER)
+        self._commands[SIMULATOR] = ["simulator", file]
+        servers = [BROKER, *[SIMULATOR] * needs_simulator(self._project)]
+        for name in servers:
+            self._spawn(name, name)
+        for name in servers:
+            self._release(name)
+        simulator = self._launcher.endpoint_of(SIMULATOR, self._stop) if SIMULATOR in servers else None
         endpoint = self._launcher.endpoint_of(BROKER, self._stop)
         common = [file, f"--broker={endpoint}"]
         others = {
             name: ["node", *common, *rest] for name, rest in node_arguments(self._project, None).items()
         }
-        others[GATEWAY] = ["plant", *common, f"--steps={table.steps}", *["--realtime"] * table.realtime]
+        flags = [f"--steps={table.steps}", *["--realtime"] * table.realtime]
+        gateways = gateway_arguments(self._project, simulator)
+        others |= {name: ["plant", *common, *rest, *flags] for name, rest in gateways.items()}
         self._commands = {BROKER: [*broker, f"--bind={endpoint}"], **others}
         for name in others:
             self._spawn(name, name)
         self._prepare(0)
         # Spares finish loading before the first step, so that they do not disturb its timing.
-        for name in self._channels.keys() - {BROKER, *others}:
+        for name in self._channels.keys() - {*servers, *others}:
             self._await(name)
         for name in others:
             self._release(name)
 
-        while (step := self._await(GATEWAY, may_end=True)) is not None:
-            gateway = children[GATEWAY]
-            if step > self._step:
-                self._reach(step)
-                progress(step)
-            if gateway is children[GATEWAY]:
-                self._channels[GATEWAY].send(b".")
-        for name in (GATEWAY, BROKER):
+        self._running = set(gateways)
+        while (reported := self._next_report()) is not None:
+            name, step = reported
+            channel = self._channels.get(name)
+            while self._step < step:
+                self._reach(self._step + 1)
+                progress(self._step)
+            # It may have been killed just now.
+            with suppress(OSError):
+                if channel:
+                    channel.send(b".")
+        for name in (*gateways, BROKER):
             if children[name].wait(self._patience):
                 raise self._failure(name)
         self.rivals_refused = [children[name].poll() == 2 for name in self._rivals]
@@ -121,27 +150,48 @@ class _Director:
         near, far = socket.socketpair()
         with far:
             self._launcher.start(
-                name, [self._board.name, process, *self._commands[process]], far.fileno(), process == BROKER
+                name,
+                [self._board.name, process, *self._commands[process]],
+                far.fileno(),
+                process in (BROKER, SIMULATOR),
             )
         self._channels[name] = self._stack.enter_context(near)
 
-    def _await(self, name: str, may_end: bool = False) -> int | None:
-        """Wait until a process reports, which leaves it waiting for a byte."""
-        if name in self._at_gate:
-            return None
+    def _readable(self, names: Collection[str]) -> str:
         end = time.monotonic() + self._patience + self._project.network.step_timeout
-        while not select.select([self._channels[name]], [], [], 0.1)[0]:
+        channels = {self._channels[name]: name for name in sorted(names)}
+        while not (ready := select.select(list(channels), [], [], 0.1)[0]):
             if self._stop:
                 raise KeyboardInterrupt
             if time.monotonic() > end:
-                raise RunError(f"{name} hangs; see {self._folder / LOG}")
-        if data := self._channels[name].recv(STEP.size, socket.MSG_WAITALL):
-            if name != GATEWAY:
-                self._at_gate.add(name)
-            return int(STEP.unpack(data)[0])
-        if may_end:
-            return None
-        raise self._failure(name)
+                raise RunError(f"{min(names)} hangs; see {self._folder / LOG}")
+        return channels[ready[0]]
+
+    def _await(self, name: str) -> None:
+        """Wait until a process is loaded, which leaves it waiting for a byte."""
+        if name not in self._at_gate:
+            if not self._channels[self._readable([name])].recv(STEP.size, socket.MSG_WAITALL):
+                raise self._failure(name)
+            self._at_gate.add(name)
+
+    def _next_report(self) -> tuple[str, int] | None:
+        """A gateway that waits to begin a step, and that step. None once all are done."""
+        while self._running:
+            name = self._readable(self._running)
+            if data := self._channels[name].recv(STEP.size, socket.MSG_WAITALL):
+                return name, int(STEP.unpack(data)[0])
+            self._running.remove(name)
+        if any(
+            is_gateway(f.target) and f.kind != "skew" and f.holds_at(self._step) for f in self._table.faults
+        ):
+            self._pause(1)
+            return "", self._step + 1
+        return None
+
+    def _pause(self, steps: int) -> None:
+        end = self.now() + steps * self._period
+        while not self._stop and (left := end - self.now()) > 0:
+            time.sleep(min(left, 0.02))
 
     def _release(self, name: str) -> None:
         self._await(name)
@@ -183,14 +233,11 @@ class _Director:
             self._launcher.reap(self._launcher.children[fault.target], 0.0)
         elif fault.kind == "freeze":
             self._launcher.children[fault.target].send_signal(signal.SIGSTOP)
+        if fault.kind in ("kill", "freeze"):
+            self._running.discard(fault.target)
         if fault.process == GATEWAY and fault.until is not None:
-            # Steps do not pass without the gateway, so it is away for as long as they would take.
-            end = (
-                time.monotonic()
-                + (fault.until - fault.step) * self._project.sample_time / self._project.network.speed
-            )
-            while not self._stop and (left := end - time.monotonic()) > 0:
-                time.sleep(min(left, 0.1))
+            # Steps do not pass without the only gateway, so it is away for as long as they would take.
+            self._pause(fault.until - fault.step)
             self._repair(index, fault)
 
     def _repair(self, index: int, fault: Fault) -> None:
@@ -201,3 +248,5 @@ class _Director:
             self._release(spare := f"spare {index}")
             self._channels[fault.target].close()
             children[fault.target], self._channels[fault.target] = children.pop(spare), self._channels[spare]
+        if fault.kind in ("kill", "freeze") and is_gateway(fault.target):
+            self._running.add(fault.target)

@@ -1,6 +1,6 @@
 """What a drill puts between a process and the world, by wrapping methods of the ordinary classes.
 
-The director shares one file with all processes: the current step, then the project and the faults.
+The director shares one file with all processes: the current step and time, then the project and the faults.
 """
 
 import importlib
@@ -13,12 +13,14 @@ import struct
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import wraps
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from netdmpc._plant_settings import SiteTable
 from netdmpc.drill._script import Fault
 from netdmpc.launch._launcher import CHANNEL
 from netdmpc.native._library import load_kernels
@@ -30,9 +32,12 @@ from netdmpc.project import _loading
 from plant_sim import WriteError
 
 STEP = struct.Struct("<q")
+# The step, and the seconds of the patient clock.
+HEAD = struct.Struct("<qd")
 # What a child tells the director before it waits for a byte: a step's number, or this.
 AT_THE_GATE = -1
 STALE_MESSAGES = 400
+TIMED = ("ping", "probe", "echo", "hello")
 SENSOR_FAULTS = ("nan_measurement", "missing_measurement", "wrong_measurement", "stuck_measurement")
 
 
@@ -50,9 +55,11 @@ class Injector:
     def __init__(self, board: Path, process: str) -> None:
         with board.open("rb") as file:
             self._board = mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)
-        orders = json.loads(self._board[STEP.size :])
+        orders = json.loads(self._board[HEAD.size :])
         self._faults = [Fault(**fault) for fault in orders["faults"]]
-        self._network, self._me = orders["network"], process
+        self._network, self._me, self._start = orders["network"], process, orders["start"]
+        self._sites: dict[str, list[str]] = orders["sites"]
+        self._period: float = orders["period"]
         self._random = random.Random(f"{orders['seed']} {process}")
         self._channel = int(os.environ[CHANNEL])
         self._holding: tuple[int, list[Fault]] = (-2, [])
@@ -61,11 +68,19 @@ class Injector:
         # The project comes from its own file, so that the files beside it are found.
         @_wrap(_loading, "load_project")
         def _(load: Any, path: Path) -> Any:
-            return load(path).with_settings("network", **self._network)
+            project = load(path).with_settings("network", **self._network)
+            sites = {site: SiteTable(subsystems=names) for site, names in self._sites.items()}
+            plants = {
+                site: table
+                for site, table in project.sites.items()
+                if table.subsystems == self._sites.get(site)
+            }
+            return replace(project, sites=sites | plants)
 
+        self._clocks()
         if role == "broker":
             self._disk()
-        else:
+        elif role != "simulator":
             self._links()
         if role == "plant":
             self._plant()
@@ -79,6 +94,15 @@ class Injector:
             load_kernels()
         # Loaded and ready: a restart that the director releases now costs no start-up time.
         self._report(AT_THE_GATE)
+
+    def _clocks(self) -> None:
+        if self._start is not None:
+            monotonic, wall = self._start
+            time.monotonic = lambda: monotonic + HEAD.unpack_from(self._board)[1]
+            time.time = lambda: wall + HEAD.unpack_from(self._board)[1]
+        for fault in self._faults:
+            if fault.kind == "skew" and fault.target == self._me:
+                _wrap(time, "time")(lambda now, ahead=fault.share * self._period: now() + ahead)
 
     def _report(self, number: int) -> None:
         try:
@@ -96,7 +120,13 @@ class Injector:
         return (fault for fault in self._holding[1] if fault.kind in kinds)
 
     def _severed(self, peer: str) -> bool:
+        for fault in self._active("cut_off"):
+            site = {fault.target, *map(node_name, self._sites[fault.site or ""])}
+            if (self._me in site) != (peer in site):
+                return True
         for fault in self._active("cut", "partition", "isolate"):
+            if fault.one_way and self._me != node_name(fault.subsystems[0]):
+                continue
             inside = sum(end in map(node_name, fault.subsystems) for end in (self._me, peer))
             nodes = all(end.startswith("node:") for end in (self._me, peer))
             if inside == 2 if fault.kind == "cut" else inside == 1 and (nodes or fault.kind == "isolate"):
@@ -115,11 +145,7 @@ class Injector:
             past.append((peer, frame))
             for fault in self._active("lose", "repeat", "stale", "delay"):
                 # Pings and probes are spared, since their timing would use up the seeded draws.
-                if (fault.subsystem and fault.target != self._me) or decode(frame).kind in (
-                    "ping",
-                    "probe",
-                    "echo",
-                ):
+                if (fault.subsystem and fault.target != self._me) or decode(frame).kind in TIMED:
                     continue
                 if self._random.random() >= fault.rate:
                     continue

@@ -1,6 +1,7 @@
 """Whether a drill's run met its expectations."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,10 @@ from netdmpc.runs._assessment import Steps, anywhere, assess
 
 # A recovery counts once it has lasted this many steps, or until the next fault.
 LASTING = 3
+# A site's gateway may take this long to begin, and a timeout more until its earlier self is known to be gone.
+RESTART_SECONDS = 0.5
+# Where the plant waits, the other sites take so many steps meanwhile at most.
+LONG_AWAY = 1000
 NOTICES = {"kill": "lost", "freeze": "lost", "isolate": "lost", "cut": "link_cut", "partition": "link_cut"}
 
 
@@ -27,7 +32,7 @@ class Verdict:
 
 def judge(script: Script, run: Run, rivals_refused: Sequence[bool]) -> list[Verdict]:
     table, expect, found = script.table, script.table.expect, assess(run)
-    unrecorded = table.steps - int(anywhere(found.present).sum())
+    unrecorded = _unrecorded(script, found.present)
     bad = int(anywhere(found.bad_input).sum()) + unrecorded
     verdicts = [Verdict("a finite input within its bounds at every step", not bad, f"{bad} steps without")]
     if rivals_refused:
@@ -51,6 +56,11 @@ def judge(script: Script, run: Run, rivals_refused: Sequence[bool]) -> list[Verd
                 unsolved <= expect.unsolved_steps,
                 str(unsolved),
             )
+        )
+    for name, limit in expect.unsolved_steps_of.items():
+        unsolved = int(found.unsolved[name].sum())
+        verdicts.append(
+            Verdict(f"at most {limit} steps of {name} not solved", unsolved <= limit, str(unsolved))
         )
     if expect.solving_within is not None:
         spans = [(_noticed(fault, run), fault.until or table.steps) for fault in table.faults]
@@ -88,6 +98,31 @@ def judge(script: Script, run: Run, rivals_refused: Sequence[bool]) -> list[Verd
     return verdicts
 
 
+def _unrecorded(script: Script, present: Mapping[str, Steps]) -> int:
+    """The steps at which a gateway that was running gave no input."""
+    steps, sites = script.table.steps, script.project.sites
+    lacking = np.zeros(steps, bool)
+    for site, names in {site: table.subsystems for site, table in sites.items()}.items() or [(None, present)]:
+        given = np.zeros(steps, bool)
+        given[np.flatnonzero(anywhere({name: present[name] for name in names}))] = True
+        for fault in script.table.faults:
+            if site and fault.site == site and fault.kind in ("kill", "freeze") and fault.until:
+                # One that was let go just before may have been at the step before. A restart takes a moment.
+                given[max(fault.step - 1, 0) : fault.until + _restart_steps(script)] = True
+        lacking |= ~given
+    return int(lacking.sum())
+
+
+def _restart_steps(script: Script) -> int:
+    network = script.project.network
+    seconds = network.timeout + RESTART_SECONDS
+    return (
+        math.ceil(seconds * network.speed / script.project.sample_time)
+        if script.table.realtime
+        else LONG_AWAY
+    )
+
+
 def _gap(ours: Floats, theirs: Floats) -> float:
     return float(np.nan_to_num(np.abs(ours - theirs), nan=0.0).max(initial=0.0))
 
@@ -107,11 +142,11 @@ def _recovery(expectation: str, limit: int, good: Steps, spans: Sequence[tuple[i
 
 
 def _noticed(fault: Fault, run: Run) -> int:
-    """The step at which the broker saw it. What the broker need not see, or missed, counts from its start."""
-    notice = None if fault.process else NOTICES.get(fault.kind)
-    return next(
-        (int(e["step"]) for e in run.events if e["event"] == notice and fault.holds_at(e["step"])), fault.step
-    )
+    """The step at which it was first seen. What need not be seen, or was missed, counts from its start."""
+    seen = fault.kind in NOTICES and not (fault.process or fault.site)
+    notices = (NOTICES[fault.kind], "routed_around") if seen else ()
+    steps = (int(e["step"]) for e in run.events if e["event"] in notices and fault.holds_at(e["step"]))
+    return min(steps, default=fault.step)
 
 
 def _solving(run: Run, faults: Sequence[Fault]) -> Steps:

@@ -59,7 +59,7 @@ class OneSite:
 
 
 class ManySites:
-    """Turns and wirings are the same at all sites that agree, since their nodes name conversations by them."""
+    """Sites that agree have the same turns and wirings, since nodes name conversations by them."""
 
     def __init__(self, me: str, side: PlantSide, turns: Turns, bulletins: Bulletins) -> None:
         self._me, self._side, self._turns, self._bulletins = me, side, turns, bulletins

@@ -85,7 +85,7 @@ class Bulletins:
         return True
 
     def give_up_on(self, patience: float | None, now: float) -> None:
-        """Those that are late by `patience`, or without it have fallen silent, and those that have gone on."""
+        """Those that have gone on, and those that are late by `patience`, or without one are silent."""
         for site in sorted(self._hears):
             waiting = not self._agrees(site)
             if patience is None:

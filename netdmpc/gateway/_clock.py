@@ -107,7 +107,7 @@ class WallClock(StepClock):
 
 
 class SiteClock(WallClock):
-    """All sites have one `origin`. When its wall clock is set, a site keeps its instants, and so its partners."""
+    """All sites have one `origin`. When its wall clock is set, a site keeps its instants."""
 
     def __init__(self, project: Project) -> None:
         super().__init__(project)

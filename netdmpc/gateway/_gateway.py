@@ -160,7 +160,7 @@ class Gateway(Participant):
             self.side.extend(self.project)
 
     def _resume(self, roster: Roster | None) -> None:
-        """From the broker's checkpoint, or from its own records where they go further or there is no broker."""
+        """From the broker's checkpoint, or from its own records if they go further."""
         self._resumed = self.uplink.optional = True
         self._grow()
         theirs = roster.checkpoint if roster else None

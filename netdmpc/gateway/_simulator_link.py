@@ -1,5 +1,6 @@
 """A site's link to the simulated plant that all sites share."""
 
+import math
 import time
 from collections.abc import Mapping
 from contextlib import suppress
@@ -57,12 +58,14 @@ class SimulatorLink:
             inputs=dict(inputs),
             disturbances=dict(disturbances),
         )
-        end = time.monotonic() + self._patience
-        if self._socket.poll(1000 * self._patience, zmq.POLLOUT):
-            with suppress(zmq.Again):
-                self._socket.send(encode(SIMULATOR, self._me, kind, visit), NOBLOCK)
-        while self._socket.poll(max(1000 * (end - time.monotonic()), 0)):
-            with suppress(Malformed):
-                if (samples := Samples.read(decode(self._socket.recv()).body)).id == self._count:
+        end, sent = time.monotonic() + self._patience, False
+        while (left := end - time.monotonic()) > 0:
+            if not self._socket.poll(math.ceil(1000 * left), zmq.POLLIN if sent else zmq.POLLOUT):
+                continue
+            with suppress(Malformed, zmq.Again):
+                if not sent:
+                    self._socket.send(encode(SIMULATOR, self._me, kind, visit), NOBLOCK)
+                    sent = True
+                elif (samples := Samples.read(decode(self._socket.recv()).body)).id == self._count:
                     return samples
         raise ConnectionError(f"the simulator at {self._endpoint} does not answer")

@@ -141,7 +141,7 @@ class Node(Participant):
         if measurement.turn == self._turn:
             self._resend(self._gateway)
             return
-        # Without sites a turn begins with the epoch that it was made in, so one from far ahead is no real one.
+        # Without sites a turn begins with its epoch, so one from far ahead is no real one.
         far_ahead = roster and not self.project.sites and measurement.turn >> 32 > roster.epoch + 1000
         if measurement.turn < self._turn or far_ahead:
             raise Malformed("a measurement out of turn")
@@ -157,14 +157,16 @@ class Node(Participant):
             self._check_hosts(layout.hosts.get(self.me, []))
             self._agent.retune(measurement.tunings)
             self._wiring, self.uplink.optional = measurement.wiring, True
-            self._watch.initializing(True)
-            initializations = self._agent.rewire(wiring_of(self.project, layout))
-            self._neighbours = {
-                peer for island in self._agent.planner.islands for peer in island.shard.communicator.peers
-            }
             changed = layout.members != self._layout.members
             self._layout, self._members = layout, self._members | layout.members
             self.reconnect(remember=changed)
+            self._watch.initializing(True)
+            initializations = self._agent.rewire(wiring_of(self.project, layout))
+            # Earlier ones stay, so that one that returns is answered at once.
+            self._neighbours |= {
+                peer for island in self._agent.planner.islands for peer in island.shard.communicator.peers
+            }
+            self.reconnect()
         self._watch.turn, self._watch.probes.patience = measurement.turn, measurement.patience or self.timeout
         islands = self._agent.planner.islands
         self._reply, self._reports, self._forecasts = None, [], None

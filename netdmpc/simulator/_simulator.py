@@ -57,7 +57,7 @@ class Simulator:
         with closing(self._sockets):
             while not stop:
                 due = min((due for _, _, due in self._waiting.values()), default=np.inf)
-                if not self._router.poll(1000 * float(np.clip(due - time.monotonic(), 0.001, TICK_SECONDS))):
+                if not self._router.poll(int(1000 * np.clip(due - time.monotonic(), 0.001, TICK_SECONDS))):
                     self._read_keys()
                 self._drain()
                 self._serve(now := time.monotonic())

@@ -5,7 +5,7 @@ import pytest
 
 import netdmpc
 from netdmpc.drill._script import load_drill, shipped
-from tests.processes import cli, drill
+from tests.processes import cli
 
 # What a drill's run must show, lest it pass because its fault never happened.
 TRACES = {
@@ -13,32 +13,30 @@ TRACES = {
     "bad-signals": "apply_failed",
     "broker-restarted": "resumed",
     "broker-route": "resumed",
-    "cut-link": "link_healed",
+    "cut-link": "taken_back",
     "disk-full": "disk_recovered",
     "gateway-restarted": "gateway_resumed",
     "isolated-nodes": "lost",
     "node-frozen": "lost",
     "node-killed": "lost",
     "node-restarted": "lost",
+    "node-without-broker": "taken_back",
+    "one-way-link": "routed_around",
+    "overlapping-faults": "routed_around",
+    "site-cut-off": "site_back",
+    "site-gateway-killed": "gateway_resumed",
+    "gateway-without-broker": "gateway_resumed",
     "partition": "link_cut",
     "plug-and-play": "unplug",
     "two-nodes": "refused",
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.realtime] * load_drill(name).table.realtime)
-        for name in shipped()
-    ],
-)
+@pytest.mark.parametrize("name", shipped())
 def test_a_shipped_drill_passes(name, tmp_path):
-    def shows():
-        assert "Traceback" not in (tmp_path / "drill.log").read_text()
-        return TRACES.get(name, "fault") in {event["event"] for event in netdmpc.load_run(tmp_path).events}
-
-    drill(name, "--out", tmp_path, shows=shows)
+    cli("drill", name, "--patient", "--out", tmp_path, timeout=240)
+    assert "Traceback" not in (tmp_path / "drill.log").read_text()
+    assert TRACES.get(name, "fault") in {event["event"] for event in netdmpc.load_run(tmp_path).events}
     if name in ("lost-messages", "late-messages"):
         assert np.nanmax(netdmpc.load_run(tmp_path).latency_ms["area1"]) > 20, (
             "some message had to be asked for again"
