@@ -145,7 +145,7 @@ class Broker:
     def _listed(self) -> dict[str, Seat]:
         """Those who have been sent a roster, and so can take commands."""
         listed = self._roster.members if self._roster else {}
-        return {name: seat for name, seat in self._members.seats.items() if listed.get(name) == seat.member}
+        return {name: seat for name, seat in self._members.seats.items() if listed.get(name) is seat.member}
 
     def _send(self, address: bytes, receiver: str, kind: str, body: Any = None) -> None:
         self._router.send_multipart([address, encode(receiver, BROKER, kind, body)])
@@ -182,11 +182,7 @@ class Broker:
             return
         seat = self._members.seats.get(sender)
         if kind == "command" and sender == OPERATOR:
-            command = Command.read(message.body)
-            if command.action == "status":
-                self._send(address, OPERATOR, "answer", Answer(id=command.id, result=self.status()))
-            elif not self._commands.take(address, command, now):
-                self._dropped += 1
+            self._command(address, Command.read(message.body), now)
         elif kind in ("join", "beat", "finish") and self._ending.is_over_for(sender):
             # A process that has never had a roster may be meant for the next run.
             if kind != "join" or seat is not None or Join.read(message.body).epoch:
@@ -206,6 +202,15 @@ class Broker:
             self._from_gateway(sender, seat, kind, message.body)
         else:
             raise Malformed(f"{sender} may not send {kind}")
+
+    def _command(self, address: bytes, command: Command, now: float) -> None:
+        if not self._ending.state:
+            # A gateway that has only just joined needs its roster before a command.
+            self._publish_roster(now)
+        if command.action == "status":
+            self._send(address, OPERATOR, "answer", Answer(id=command.id, result=self.status()))
+        elif not self._commands.take(address, command, now):
+            self._dropped += 1
 
     def _from_gateway(self, gateway: str, seat: Seat, kind: str, body: Any) -> None:
         if kind == "record":
@@ -284,10 +289,9 @@ class Broker:
         # After a restart, those who have not yet found the broker again must not be left out.
         if self._roster is None and self.recorder.state.epoch and now - self._started < 2 * self._timeout:
             hosted = {name for seat in members.seats.values() for name in seat.member.subsystems}
-            if (
-                self._ending.running.keys() - members.seats.keys()
-                or hosted != self.recorder.project.subsystems.keys()
-            ):
+            project, running = self.recorder.project, self._ending.running
+            needed = {name for name in project.subsystems if project.site_of.get(name) in running.values()}
+            if running.keys() - members.seats.keys() or needed - hosted:
                 return
         members.changed = False
         self.recorder.state.epoch += 1

@@ -47,6 +47,13 @@ class _Collector:
                 version.add_metric([subsystem, process, fingerprint or "unknown"], 1)
         yield from (steps, dropped, version, differ)
 
+        up = GaugeMetricFamily("netdmpc_site_up", "1 if the site has a gateway.", labels=["site"])
+        step = GaugeMetricFamily("netdmpc_site_step", "The site's last recorded step.", labels=["site"])
+        for site, entry in status["sites"].items():
+            up.add_metric([site], entry["gateway"] == "up")
+            step.add_metric([site], entry["step"])
+        yield from (up, step) if status["sites"] else ()
+
         readings: tuple[tuple[str, str, Callable[[dict[str, Any]], float | None]], ...] = (
             ("node_up", "1 if the subsystem has a node.", lambda row: row["process"] is not None),
             ("solved", "1 if its last step was solved.", lambda row: row["status"] == "solved"),

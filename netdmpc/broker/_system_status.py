@@ -42,14 +42,14 @@ def system_status(
 ) -> dict[str, Any]:
     project = desks.top.project
     host = {name: process for process, seat in members.seats.items() for name in seat.member.subsystems}
-    subsystems = {}
+    subsystems, sites = {}, _sites(desks, members)
     for name, part in project.subsystems.items():
         last = desks.of(name).last
         row = last.rows.get(name) if last else None
-        subsystems[name] = {
-            "process": host.get(name),
-            "connected": row is not None if last else part.connected,
-        } | {
+        connected = row is not None if last else part.connected
+        if sites and sites[project.site_of[name]]["gateway"] != "up":
+            row = None  # The others go on, so its last step would pass for the present one.
+        subsystems[name] = {"process": host.get(name), "connected": connected} | {
             key: getattr(row, key, None)
             for key in ("status", "iterations", "exchanges", "residual", "latency_ms")
         }
@@ -67,7 +67,7 @@ def system_status(
         "versions": versions.table(members.seats),
         "cuts": sorted(members.cuts | solver_cuts),
         "solvers_differ": sorted(solver_cuts),
-        "sites": _sites(desks, members),
+        "sites": sites,
         "dropped": dropped,
         "disk_error": desks.error,
         "summary": desks.summary(),

@@ -9,60 +9,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import netdmpc
-from netdmpc._errors import InputError, RunError, printable
+from netdmpc._errors import InputError, RunError
 from netdmpc.cli._options import DEFAULT_BROKER, AsJson, BrokerAt, Keys
-from netdmpc.cli._printing import table
+from netdmpc.cli._status_view import status_view
 
 if TYPE_CHECKING:
     from netdmpc.operator._operator import Operator
 
-MOST_SIGNALS = 4
 Subsystem = Annotated[str, Argument(metavar="SUBSYSTEM")]
 
 
 def _operator(broker: str | None, keys: Path | None) -> "Operator":
     return netdmpc.Operator(broker or DEFAULT_BROKER, keys)
-
-
-def _signals(values: dict[str, float | None] | None, targets: dict[str, float] | None = None) -> str | None:
-    cells = [
-        f"{name} {'missing' if value is None else f'{value:.4g}'}"
-        + (f" ({targets[name]:.4g})" if targets and name in targets else "")
-        for name, value in (values or {}).items()
-    ]
-    return ", ".join(cells[:MOST_SIGNALS] + ["…"] * (len(cells) > MOST_SIGNALS)) or None
-
-
-def _view(state: dict[str, Any]) -> str:
-    from netdmpc.broker._versions import version_lines
-
-    rows = []
-    for name, row in state["subsystems"].items():
-        shown = row["status"] if row["connected"] else "unplugged"
-        rows.append(
-            (
-                name,
-                row["process"] or "none",
-                shown,
-                row["iterations"],
-                row["latency_ms"] and f"{row['latency_ms']:.1f}",
-                _signals(row.get("measured"), row.get("target")),
-                _signals(row.get("input")),
-            )
-        )
-    # With more than fit, those in trouble must be among the ones shown.
-    rows.sort(key=lambda row: row[2] == "solved" and len(state["subsystems"]) > 40)
-    gateway = "up" if "gateway" in state["processes"] else "missing"
-    lines = [
-        f"{state['state']}: step {state['step']}, epoch {state['epoch']}, gateway {gateway}\n",
-        table(
-            ("subsystem", "node", "status", "iterations", "latency ms", "measured (target)", "input"), rows
-        ),
-        *(printable(f"cut: {one} and {other}") for one, other in state["cuts"]),
-        *version_lines(state),
-        *[f"the run folder cannot be written: {state['disk_error']}"] * bool(state["disk_error"]),
-    ]
-    return "\n".join(lines)
 
 
 def status(
@@ -74,7 +32,7 @@ def status(
     """Show the roster, and how each subsystem's last step went."""
     import rich
 
-    render, console = json.dumps if as_json else _view, rich.get_console()
+    render, console = json.dumps if as_json else status_view, rich.get_console()
     with _operator(broker, keys) as operator, suppress(KeyboardInterrupt):
         text = render(operator.status())
         while True:
@@ -179,8 +137,10 @@ def stop(
 ) -> None:
     """End the run and all its processes."""
     with _operator(broker, keys) as operator:
-        step = operator.stop(safe)
+        step, warning = operator._stop(safe)
     print(f"Ramps to u_safe from step {step}, and then stops." if safe else f"Stops before step {step}.")
+    if warning:
+        print(warning)
 
 
 def start(broker: BrokerAt = None, keys: Keys = None) -> None:

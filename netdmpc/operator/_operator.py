@@ -1,12 +1,13 @@
 """Commands to a running system."""
 
+import logging
 import os
 import secrets
 import time
 from pathlib import Path
 from typing import Any, Self
 
-from netdmpc._errors import InputError, RunError
+from netdmpc._errors import InputError, RunError, printable
 from netdmpc.net._codec import Malformed, decode, encode
 from netdmpc.net._dealer import Dealer
 from netdmpc.net._endpoints import Endpoint
@@ -17,6 +18,8 @@ from netdmpc.project._addition import addition_of
 from netdmpc.project._inline import with_files_read
 from netdmpc.project._labels import sendable
 from netdmpc.project._network import Network
+
+log = logging.getLogger("netdmpc")
 
 
 class Operator:
@@ -49,8 +52,14 @@ class Operator:
         return int(self._ask(action="unplug", subsystem=subsystem)["step"])
 
     def stop(self, safe: bool = False) -> int:
-        """End the run, and with it every process. With `safe`, the inputs first ramp to `u_safe`."""
-        return int(self._ask(action="stop_safely" if safe else "stop")["step"])
+        """End the run, and with it every process. With `safe`, the inputs first ramp to `u_safe`.
+
+        A warning in the log names the sites that could not be reached.
+        """
+        step, warning = self._stop(safe)
+        if warning:
+            log.warning("%s", warning)
+        return step
 
     def start(self) -> int:
         """Go on with a stopped run whose processes are supervised. A running one is left as it is."""
@@ -65,6 +74,17 @@ class Operator:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _stop(self, safe: bool) -> tuple[int, str]:
+        result = self._ask(action="stop_safely" if safe else "stop")
+        if not (away := printable(", ".join(result.get("away", ())))):
+            return int(result["step"]), ""
+        outcome = (
+            "The broker stays, to stop each when it is back; stop again to end the broker without them."
+            if result.get("waits")
+            else "The broker ends without them."
+        )
+        return int(result["step"]), f"Sites not reached, which may still be controlling: {away}. {outcome}"
 
     def _ask(self, **fields: Any) -> dict[str, Any]:
         command, dealer = Command(id=secrets.randbits(60), **fields), self._dealer

@@ -12,6 +12,13 @@ MOST_CHARACTERS = 300
 MOST_NUMBERS = 6
 # Of more sets than this, with the same keys and table, only the first and the last are listed.
 MOST_ALIKE = 8
+# What a gateway has seen of others. `noted_by` is its site.
+SIGHTINGS = {
+    "routed_around": "routed around {}",
+    "taken_back": "took back {}",
+    "site_lost": "lost touch with the site {}",
+    "site_back": "is in touch again with the site {}",
+}
 
 
 def is_news(event: Event) -> bool:
@@ -43,6 +50,16 @@ def _assignments(values: dict[str, Any]) -> str:
 
 
 def describe(event: Event) -> str:
+    site = event.get("noted_by")
+    if event["event"] in SIGHTINGS and (seen := event.get("processes") or event.get("site")):
+        what = SIGHTINGS[event["event"]].format(", ".join(map(str, seen)) if isinstance(seen, list) else seen)
+        words = f"{site or 'the gateway'} {what}"
+    else:
+        words = _listed(event) + (f" (at {site})" if site else "")
+    return words[:MOST_CHARACTERS] + "…" * (len(words) > MOST_CHARACTERS)
+
+
+def _listed(event: Event) -> str:
     parts = [
         _assignments(value)
         if key == "values"
@@ -50,10 +67,9 @@ def describe(event: Event) -> str:
         if isinstance(value, list | dict)
         else str(value)
         for key, value in event.items()
-        if key not in ("step", "event", "at", "addition")
+        if key not in ("step", "event", "at", "addition", "noted_by")
     ]
-    words = f"{event['event'].replace('_', ' ')}{': ' * bool(parts)}{'; '.join(parts)}"
-    return words[:MOST_CHARACTERS] + "…" * (len(words) > MOST_CHARACTERS)
+    return f"{event['event'].replace('_', ' ')}{': ' * bool(parts)}{'; '.join(parts)}"
 
 
 def listing(events: Sequence[Event]) -> tuple[list[tuple[int, str]], int]:

@@ -18,9 +18,12 @@ PAGE_SECONDS = 60.0
 
 
 def _mark(folder: Path) -> list[int]:
-    """Changes whenever the folder does."""
-    files = [folder / name for name in (names.STATE, names.RUN)]
-    return [file.stat().st_mtime_ns for file in files if file.exists()]
+    """Changes whenever the folder does. It is empty while a new run takes the place of the old."""
+    places = folder, *names.site_folders(folder)
+    try:
+        return [(place / name).stat().st_mtime_ns for place in places for name in (names.STATE, names.RUN)]
+    except FileNotFoundError:
+        return []
 
 
 def follow(
@@ -30,8 +33,7 @@ def follow(
     seen, framed_at = None, None
     while not stopped():
         began = time.monotonic()
-        # The files are away for a moment while a new run takes the place of the old.
-        if (mark := _mark(folder)) != seen and (seen is None or len(mark) == 2):
+        if (mark := _mark(folder)) != seen and (seen is None or mark):
             run = load()
             parts, over = contents(run), run.state in ("finished", "stopped")
             replace_file(folder / names.NEWS, f'renew("{time.time_ns()}", {json.dumps(parts)});\n'.encode())

@@ -76,6 +76,9 @@ def _verdict(run: Recording, found: Assessment) -> dict[str, str]:
     ending = "" if run.state in ("finished", "stopped") else " The run was cut short, or is still going."
     if any(event["event"] == "damaged" for event in run.events):
         ending += " Files of the folder were damaged; the events say which."
+    for site, given in run._project.sites.items():
+        if lacking := int(np.any([run._unheard[name] for name in given.subsystems], axis=0).sum()):
+            ending += f" The site {escape(site)} has no records of {count(lacking, 'step')}."
     if remote:
         ending += (
             f" The folder lacks the bounds, targets and prices of {count(remote, 'remote subsystem')};"

@@ -14,7 +14,7 @@ from netdmpc.runs._recording import Recording
 MOST_STATUS_ROWS = 24
 MOST_EVENT_MARKS = 100
 MOST_LINES = 8
-PLANNED = ("set", "plug", "unplug", "added")
+PLANNED = ("set", "plug", "unplug", "added", "taken_back", "site_back", "site_ended")
 # Worst last, with the colour of each.
 SEVERITY = {
     "": ABSENT,

@@ -91,6 +91,25 @@ class Recording:
         return {**self._project.subsystems, **{rows.address: rows for rows in self._project.couplings}}
 
     @cached_property
+    def _unheard(self) -> dict[str, NDArray[np.bool_]]:
+        """By subsystem, the rows that its site has no record of, unless it was unplugged then."""
+        found = {name: np.zeros(len(self.steps), bool) for name in self.status}
+        recorded = np.any([status != "" for status in self.status.values()], axis=0)
+        for site in self._project.sites.values():
+            silent = recorded & np.all([self.status[name] == "" for name in site.subsystems], axis=0)
+            for name in site.subsystems:
+                # What was last known of it holds on.
+                known = np.where(silent | ~recorded, -1, self.status[name] != "")
+                for event in self.events:
+                    if event["event"] in ("plug", "unplug") and event["subsystem"] == name:
+                        row = int(self.steps.searchsorted(event["step"]))
+                        known[row : row + 1] = event["event"] == "plug"
+                known = np.append(self._project.subsystems[name].connected, known)
+                latest = np.maximum.accumulate(np.where(known < 0, 0, np.arange(len(known))))
+                found[name] = silent & (known[latest][1:] > 0)
+        return found
+
+    @cached_property
     def _changes(self) -> list[tuple[int, str, Change]]:
         """Each `set` with its address, and the first row at which it holds."""
         scenario, found = Scenario(self._project), []

@@ -73,6 +73,7 @@ def _values(run: Recording, eras: list[tuple[slice, Coupling]]) -> Floats:
         if kind == "x":
             signal = np.where(np.isfinite(signal), signal, run.x_estimate[name])
         signal = np.where((run.status[name] != "")[:, None], signal, 0.0)
+        signal[run._unheard[name]] = np.nan
         known = np.isfinite(signal)
         for steps, table in eras:
             matrix = getattr(table, kind)[name]
