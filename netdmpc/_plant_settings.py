@@ -1,4 +1,4 @@
-"""The `[plant]` table."""
+"""The `[plant]` table, and the sites that may each have one."""
 
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal
@@ -101,3 +101,13 @@ class SiteTable(Table):
 
     subsystems: Names
     plant: PlantSettings | None = optional("Its own link. Default: its part of the project's plant.")
+    remote_plant: bool = Field(False, description="This copy of the project leaves out its link.")
+
+    @property
+    def shares_plant(self) -> bool:
+        """Whether the project's `[plant]` serves it."""
+        return self.plant is None and not self.remote_plant
+
+    def without_plant(self) -> "SiteTable":
+        """As those know it who do not run its gateway."""
+        return self.model_copy(update={"plant": None, "remote_plant": not self.shares_plant})

@@ -56,7 +56,7 @@ def deploy(
 
     project = load_project(file)
     bundles = write_bundles(project, target, out, keys or out / "keys", image, overwrite)
-    for warning in secret_warnings(project.plant):
+    for warning in secret_warnings(project):
         print(f"warning: {warning}", file=sys.stderr)
     rows = [
         (b.folder, b.host.address, ", ".join(s.process for s in b.services)[:70], b.ports) for b in bundles

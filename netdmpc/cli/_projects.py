@@ -61,6 +61,18 @@ def _metrics(project: "Project") -> list[str]:
     return lines + [f"and {len(islands) - MOST_ISLANDS} smaller islands"] * (len(islands) > MOST_ISLANDS)
 
 
+def _sites(project: "Project") -> str:
+    rows = [
+        (
+            name,
+            ", ".join(site.subsystems)[:60],
+            "shared" if site.shares_plant else site.plant.type if site.plant else "remote",
+        )
+        for name, site in project.sites.items()
+    ]
+    return table(("site", "subsystems", "plant"), rows)
+
+
 def _connect(project: "Project") -> None:
     from netdmpc.gateway._survey import survey
 
@@ -68,6 +80,8 @@ def _connect(project: "Project") -> None:
     rows = [(*row[:3], None if row[3] is None else f"{row[3]:.6g}") for row in found.rows]
     print(f"\n{table(('subsystem', 'signal', 'id', 'value'), rows)}\n")
     lines = [f"error: {printable(problem)}" for problem in found.problems]
+    for site in found.skipped:
+        print(f"Not read: the site {printable(repr(site))}, whose plant or models are on another host.")
     print("\n".join(lines) or "The plant answers. Nothing was written.")
     if lines:
         raise Exit(1)
@@ -100,8 +114,10 @@ def check(
         f"{file}: "
         f"{overview(project)}\n\n{table(('subsystem', 'states', 'inputs', 'acted on by', ''), rows)}\n"
     )
+    if project.sites:
+        print(f"{_sites(project)}\n")
     print("\n".join(map(printable, _metrics(project))), end="\n\n")
-    found = [*warnings(project), *undetectable_states(project), *secret_warnings(project.plant)]
+    found = [*warnings(project), *undetectable_states(project), *secret_warnings(project)]
     print("\n".join(f"warning: {printable(warning)}" for warning in found) or "No problems found.")
     if connect:
         _connect(project)

@@ -7,8 +7,8 @@ from pathlib import Path
 from netdmpc._settings import HostTable
 from netdmpc.net._endpoints import Endpoint
 from netdmpc.net._keys import slug
-from netdmpc.net._messages import BROKER, GATEWAY
-from netdmpc.process._hosts import Station
+from netdmpc.net._messages import BROKER, is_gateway
+from netdmpc.process._hosts import SIMULATOR, Station
 
 PROJECT, KEYS, SECRETS = "project.json", "keys", "secrets"
 # Where the bundle, the run folder and the cache are on the host, or in a container.
@@ -22,19 +22,29 @@ class Service:
     process: str
     station: Station
     broker: Endpoint
+    # For a site's gateway whose plant is simulated.
+    simulator: Endpoint | None = None
+    # What its plant needs, by the names in the bundle.
+    files: tuple[str, ...] = ()
+    secrets: tuple[str, ...] = ()
+    variables: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
         return slug(self.process)
 
     @property
-    def drives_plant(self) -> bool:
-        return self.process.partition(":")[0] == GATEWAY
+    def key(self) -> str:
+        """The name of its key files."""
+        return BROKER if self.process == SIMULATOR else self.name
 
     @property
     def arguments(self) -> list[str]:
         project, own = f"{HOME}/{PROJECT}", self.station
-        common = [f"--bind={own.bind}", f"--keys={HOME}/{KEYS}", "--log-format=json", "--supervised"]
+        common = [f"--bind={own.bind}", f"--keys={HOME}/{KEYS}"]
+        if self.process == SIMULATOR:
+            return ["simulator", project, *common]
+        common += ["--log-format=json", "--supervised"]
         if self.process == BROKER:
             relay = ["--relay-ports", *map(str, own.relay_ports or ())]
             return [
@@ -46,8 +56,12 @@ class Service:
                 *common,
             ]
         common = [f"--broker={self.broker}", f"--advertise={own.advertised.host}", *common]
-        if self.drives_plant:
-            return ["plant", project, "--realtime", *common]
+        if is_gateway(self.process):
+            site = self.process.partition(":")[2]
+            options = [f"--site={site}"] * bool(site) + [f"--simulator={self.simulator}"] * bool(
+                self.simulator
+            )
+            return ["plant", project, *options, "--realtime", *common]
         return ["node", project, f"--subsystem={self.process.removeprefix('node:')}", *common]
 
 
@@ -80,8 +94,10 @@ class Bundle:
         It is keyed with the process's secret, or it could be used to guess the plant's password.
         """
         read = {PROJECT: self.files[PROJECT], BROKER: self.keys[f"{BROKER}.key"]}
-        state = hmac.new(self.keys[f"{service.name}.secret"], digestmod="sha256")
-        for name, data in (read | (self.files | self.secrets if service.drives_plant else {})).items():
+        state = hmac.new(self.keys[f"{service.key}.secret"], digestmod="sha256")
+        read |= {name: self.files[name] for name in service.files}
+        read |= {name: self.secrets[name] for name in service.secrets}
+        for name, data in read.items():
             state.update(repr((name, len(data))).encode() + data)
         return state.hexdigest()[:16]
 

@@ -23,7 +23,7 @@ def _service(bundle: Bundle, service: Service, image: str, home: str) -> dict[st
         "environment": environment(bundle, service),
         "volumes": [f"{home}:{HOME}:ro", f"cache:{CACHE}", *[f"runs:{RUNS}"] * (service.process == BROKER)],
         "healthcheck": {"test": ["CMD", *bundle.health_check], "interval": "10s", "start_period": "60s"},
-    } | ({"env_file": [VARIABLES]} if service.drives_plant and bundle.variables else {})
+    } | ({"env_file": [VARIABLES]} if service.variables else {})
 
 
 def files(bundle: Bundle, image: str) -> dict[str, str]:

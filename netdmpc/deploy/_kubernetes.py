@@ -60,12 +60,12 @@ def _process(bundle: Bundle, service: Service, image: str) -> Table:
     variables: list[Table] = [{"name": k, "value": v} for k, v in environment(bundle, service).items()]
     if service.process == BROKER:
         mounts["runs"] = RUNS
-    if service.drives_plant:
-        mounts |= {SECRETS: f"{HOME}/{SECRETS}"} if bundle.secrets else {}
-        variables += [
-            {"name": name, "valueFrom": {"secretKeyRef": {"name": _variables_secret(bundle), "key": name}}}
-            for name in bundle.variables
-        ]
+    if service.secrets:
+        mounts[SECRETS] = f"{HOME}/{SECRETS}"
+    variables += [
+        {"name": name, "valueFrom": {"secretKeyRef": {"name": _variables_secret(bundle), "key": name}}}
+        for name in service.variables
+    ]
     probe = {"exec": {"command": bundle.health_check}, "initialDelaySeconds": 60, "periodSeconds": 10}
     return _container(
         service.name, image, mounts, args=arguments(service), env=variables, livenessProbe=probe

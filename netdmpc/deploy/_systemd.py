@@ -43,7 +43,7 @@ def quoted(argument: str) -> str:
 
 def _unit(bundle: Bundle, service: Service) -> str:
     own = "StateDirectory=netdmpc\n" * (service.process == BROKER)
-    own += f"EnvironmentFile={VARIABLES}\n" * (service.drives_plant and bool(bundle.variables))
+    own += f"EnvironmentFile={VARIABLES}\n" * bool(service.variables)
     return f"""\
 # Revision {bundle.revision(service)}
 [Unit]

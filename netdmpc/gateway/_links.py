@@ -6,7 +6,7 @@ from netdmpc._errors import InputError
 from netdmpc._plant_settings import SECRETS, PlantSettings
 from netdmpc._problems import Invalid, Problems
 from netdmpc.model._project import Project
-from netdmpc.project._plant_needs import plant_needs, read_secret, with_files
+from netdmpc.project._plant_needs import plant_key, plant_needs, read_secret, with_files
 from netdmpc.project._text import check_file
 from plant_sim._driver import Driver
 from plant_sim._link import Link
@@ -28,16 +28,16 @@ def located(project: Project) -> PlantSettings:
         try:
             check_file(file.path)
         except Invalid as error:
-            problems.add(("plant", file.key), f"{file.path}: {error}")
+            problems.add((*plant_key(project), file.key), f"{file.path}: {error}")
     problems.check()
     return with_files(project.plant, {file.name: str(file.path) for file in files})
 
 
 def build_link(project: Project) -> Link:
     settings, problems = located(project), Problems(project.source)
-    secrets = {}
+    secrets, at = {}, plant_key(project)
     for secret in SECRETS:
-        with problems.at("plant", f"{secret}_{'env' if getattr(settings, f'{secret}_env') else 'file'}"):
+        with problems.at(*at, f"{secret}_{'env' if getattr(settings, f'{secret}_env') else 'file'}"):
             secrets[secret] = read_secret(project.plant, secret, project.folder)
     problems.check()
     network, key = project.network, "security" if settings.type == "opcua" else "certificate"
@@ -56,11 +56,11 @@ def build_link(project: Project) -> Link:
             warn=lambda message: logging.getLogger("netdmpc").warning("%s", message),
         )
     except ImportError as error:
-        problems.add(("plant", "type"), str(error))
+        problems.add((*at, "type"), str(error))
     except OSError as error:
-        problems.add(("plant",), f"ca_file, certificate, private_key or its password is wrong: {error}")
+        problems.add(at, f"ca_file, certificate, private_key or its password is wrong: {error}")
     except ValueError as error:
-        problems.add(("plant", key), str(error))
+        problems.add((*at, key), str(error))
     raise InputError(problems.lines[0])
 
 

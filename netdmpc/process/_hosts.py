@@ -36,11 +36,11 @@ class Station:
 
 def needs_simulator(project: Project) -> bool:
     """Whether some site's plant is its part of a simulated one."""
-    return project.plant.simulated and any(site.plant is None for site in project.sites.values())
+    return project.plant.simulated and any(site.shares_plant for site in project.sites.values())
 
 
 def stations(project: Project) -> dict[str, Station]:
-    """A host's ports count up: three for the broker, then one for each gateway, each node and the simulator."""
+    """A host's ports count up: three for the broker, then one for each gateway, node and simulator."""
     found = {}
     for name, host in project.hosts.items():
         try:
@@ -48,7 +48,7 @@ def stations(project: Project) -> dict[str, Station]:
         except ValueError:
             address = "*"
         port = host.port
-        # The simulator is last: a host without the other sites' plant tables cannot tell if there is one.
+        # The simulator is last, so that no other port depends on `[plant]`, which not all hosts have.
         for process in [
             *[BROKER] * host.broker,
             *[GATEWAY] * host.plant,

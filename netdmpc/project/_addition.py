@@ -43,6 +43,11 @@ def with_addition(project: Project, addition: Mapping[str, Any]) -> Project:
     source = f"plugging {name!r}"
     if name in project.subsystems:
         raise InputError(f"{source}: the name is in use")
+    if project.sites:
+        raise InputError(
+            f"{source}: a system with sites takes no new subsystem while it runs; "
+            "list it in a site from the start, with connected = false"
+        )
     for key in TIMING:
         if addition[key] != data[key]:
             raise InputError(

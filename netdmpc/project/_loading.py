@@ -38,7 +38,8 @@ def read_project(data: Mapping[str, Any], source: str = "", folder: Path | None 
     if table.discretisation and table.time == "discrete":
         problems.add(("discretisation",), 'is for continuous models, and time is "discrete"')
     if whole := len(subsystems) == len(table.subsystems):
-        plant = read_plant(plant, subsystems, problems)
+        linked = [name for site in sites.values() if not site.shares_plant for name in site.subsystems]
+        plant = read_plant(plant, subsystems, problems, elsewhere=linked)
         sites = read_sites(table, subsystems, problems)
         check_hosts(table.hosts, subsystems, sites, problems)
     project = Project(
@@ -117,6 +118,12 @@ def at_site(project: Project, site: str) -> Project:
         raise InputError(f"{project.source}: {no_such('site', site, project.sites)}".removeprefix(": "))
     table = project.sites[site]
     project.require_models(table.subsystems)
+    if table.remote_plant:
+        problems = Problems(project.source)
+        problems.add(
+            ("sites", site, "plant"), "is left out of this copy; use the project of the site's own host"
+        )
+        problems.check()
     plant = table.plant or project.plant
     return dataclasses.replace(
         keeping(project, set(table.subsystems)),

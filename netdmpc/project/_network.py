@@ -35,7 +35,7 @@ class Network:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a project file: JSON if the name ends in .json, else TOML."""
         _writer.write_document(Path(path), _writer.project_table(self._project))
-        for warning in secret_warnings(self._project.plant):
+        for warning in secret_warnings(self._project):
             logging.getLogger("netdmpc").warning("%s: %s", os.fspath(path), warning)
 
     @property

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from netdmpc._plant_settings import SECRETS, Held, PlantSettings
 from netdmpc._problems import Invalid, Key, dotted
+from netdmpc.model._project import Project
 from netdmpc.project._text import read_text
 
 # The keys that are just the name of a file, and whether that file is secret.
@@ -27,6 +28,21 @@ class Needs(NamedTuple):
     files: list[PlantFile]
     # Each holds a secret. By key.
     variables: dict[str, str]
+
+
+def plant_tables(project: Project) -> dict[Key, PlantSettings]:
+    """Each site's own, then the project's, by their keys in the file."""
+    tables: dict[Key, PlantSettings] = {
+        ("sites", name, "plant"): site.plant for name, site in project.sites.items() if site.plant
+    }
+    return tables | {("plant",): project.plant}
+
+
+def plant_key(project: Project) -> Key:
+    """Where the file has `project.plant`, which for a site's gateway may be the site's table."""
+    tables = plant_tables(project).items()
+    own = project.plant.model_dump(exclude={"shadow"})
+    return next((key for key, table in tables if table.model_dump(exclude={"shadow"}) == own), ("plant",))
 
 
 def plant_needs(plant: PlantSettings, folder: Path | None) -> Needs:
@@ -72,12 +88,13 @@ def read_secret(plant: PlantSettings, secret: str, folder: Path | None) -> str |
     return read_text((folder or Path()) / file).rstrip("\n") if file else None
 
 
-def secret_warnings(plant: PlantSettings, at: Key = ("plant",)) -> list[str]:
+def secret_warnings(project: Project) -> list[str]:
     """What to do about each secret that stands in the project, and so in no copy of it."""
     return [
         f"{dotted((*at, key))}: its password is left out of all that netdmpc writes, and a saved or deployed "
         f"project reads it from the environment variable {variable}; set that, or move the password to "
         f"{secret}_file or {secret}_env"
+        for at, plant in plant_tables(project).items()
         for secret, key in SECRETS.items()
         if isinstance(variable := getattr(plant, f"{secret}_env"), Held)
     ]

@@ -1,7 +1,7 @@
 """Checking a `[plant]` table against the subsystems that it serves."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from netdmpc._errors import no_such
 from netdmpc._plant_settings import LINKS, SECRETS, PlantSettings
@@ -30,11 +30,15 @@ REQUIRED = ("source", "endpoint", "signals")
 
 
 def read_plant(
-    plant: PlantSettings, subsystems: Mapping[str, Subsystem], problems: Problems, at: Key = ("plant",)
+    plant: PlantSettings,
+    subsystems: Mapping[str, Subsystem],
+    problems: Problems,
+    at: Key = ("plant",),
+    elsewhere: Collection[str] = (),
 ) -> PlantSettings:
     """The table at the key `at`, checked, with its noise levels as plain numbers.
 
-    A remote subsystem may have signals in it, and needs none.
+    A remote subsystem may have signals in it, and needs none. Nor do those whose link is `elsewhere`.
     """
     for key, types in APPLIES.items():
         given = key in plant.model_fields_set
@@ -43,7 +47,7 @@ def read_plant(
         elif key in REQUIRED and plant.type in types and not given:
             problems.add((*at, key), f"is required for the type {plant.type!r}")
     levels = _noise_levels(plant, subsystems, problems, at)
-    _check_signals(plant, subsystems, problems, at)
+    _check_signals(plant, subsystems, problems, at, elsewhere if plant.type in LINKS else ())
     if plant.type in LINKS:
         _check_link(plant, problems, at)
     sizes = [(len(part.states), len(part.inputs)) for part in subsystems.values()]
@@ -83,7 +87,11 @@ def _noise_levels(
 
 
 def _check_signals(
-    plant: PlantSettings, subsystems: Mapping[str, Subsystem], problems: Problems, at: Key
+    plant: PlantSettings,
+    subsystems: Mapping[str, Subsystem],
+    problems: Problems,
+    at: Key,
+    elsewhere: Collection[str],
 ) -> None:
     ids_are = {"opcua": "node ids", "fmu": "variables"}.get(plant.type, "ids")
     for name, ids in plant.signals.items():
@@ -99,7 +107,7 @@ def _check_signals(
                     problems.add((*at, "signals", name, key), f"does not apply to the type {plant.type!r}")
                 elif given and len(given) != (size := _count(subsystems, name, like)):
                     problems.add((*at, "signals", name, key), f"needs {size} {ids_are}, not {len(given)}")
-    served = {name for name, part in subsystems.items() if not part.remote}
+    served = {name for name, part in subsystems.items() if not part.remote} - set(elsewhere)
     if "signals" in plant.model_fields_set and (missing := served - plant.signals.keys()):
         problems.add((*at, "signals"), f"has no {ids_are} for {min(missing)!r}")
 

@@ -165,8 +165,8 @@ def project_table(project: Project, own: Collection[str] | None = None) -> dict[
         "events": [event_table(event) for event in project.events if event.subsystem in addresses],
         "hosts": {name: host.model_dump(exclude_defaults=True) for name, host in project.hosts.items()},
         "sites": {
-            name: site.model_dump(
-                exclude_defaults=True, exclude=None if any(s in own for s in site.subsystems) else {"plant"}
+            name: (site if any(s in own for s in site.subsystems) else site.without_plant()).model_dump(
+                exclude_defaults=True
             )
             for name, site in project.sites.items()
         },

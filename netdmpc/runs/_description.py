@@ -78,9 +78,16 @@ def identity(project: dict[str, Any]) -> str:
         for name, table in project.get("subsystems", {}).items()
     }
     ignored = dict.fromkeys(("format", "discretisation", "record"))
-    if "plant" in project:  # A run goes on when its password has moved.
-        project = project | {"plant": {k: v for k, v in project["plant"].items() if "password" not in k}}
-    return fingerprint(project | ignored | {"solver": solver, "subsystems": parts})
+    if "sites" in project:
+        project = project | {"sites": {name: _passwordless(site) for name, site in project["sites"].items()}}
+    return fingerprint(_passwordless(project) | ignored | {"solver": solver, "subsystems": parts})
+
+
+def _passwordless(table: dict[str, Any]) -> dict[str, Any]:
+    """A run goes on when its password has moved."""
+    if "plant" not in table:
+        return table
+    return table | {"plant": {key: value for key, value in table["plant"].items() if "password" not in key}}
 
 
 def fingerprint(table: dict[str, Any]) -> str:
