@@ -7,8 +7,8 @@ from pathlib import Path
 from netdmpc._settings import HostTable
 from netdmpc.net._endpoints import Endpoint
 from netdmpc.net._keys import slug
-from netdmpc.net._messages import BROKER, is_gateway
-from netdmpc.process._hosts import SIMULATOR, Station
+from netdmpc.net._messages import BROKER, SIMULATOR, is_gateway
+from netdmpc.process._hosts import Station
 
 PROJECT, KEYS, SECRETS = "project.json", "keys", "secrets"
 # Where the bundle, the run folder and the cache are on the host, or in a container.
@@ -41,10 +41,10 @@ class Service:
     @property
     def arguments(self) -> list[str]:
         project, own = f"{HOME}/{PROJECT}", self.station
-        common = [f"--bind={own.bind}", f"--keys={HOME}/{KEYS}"]
+        common = [f"--bind={own.bind}", f"--keys={HOME}/{KEYS}", "--log-format=json"]
         if self.process == SIMULATOR:
             return ["simulator", project, *common]
-        common += ["--log-format=json", "--supervised"]
+        common.append("--supervised")
         if self.process == BROKER:
             relay = ["--relay-ports", *map(str, own.relay_ports or ())]
             return [

@@ -14,8 +14,8 @@ from netdmpc.deploy._host_project import host_project
 from netdmpc.deploy._plant_files import BundledPlant
 from netdmpc.model._project import Project
 from netdmpc.net._keys import create_keys, slug, write_private
-from netdmpc.net._messages import BROKER, is_gateway
-from netdmpc.process._hosts import SIMULATOR, Station, broker_from, key_holders, stations
+from netdmpc.net._messages import BROKER, SIMULATOR, is_gateway
+from netdmpc.process._hosts import Station, broker_from, key_holders, stations
 from netdmpc.project._writer import plain
 
 TARGETS = {"systemd": _systemd.files, "compose": _compose.files, "kubernetes": _kubernetes.files}

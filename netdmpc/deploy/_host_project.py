@@ -6,8 +6,8 @@ from typing import Any
 
 from netdmpc.deploy._plant_files import BundledPlant, bundled_plant
 from netdmpc.model._project import Project
-from netdmpc.net._messages import GATEWAY, gateway_name
-from netdmpc.process._hosts import SIMULATOR, needs_simulator
+from netdmpc.net._messages import GATEWAY, SIMULATOR, gateway_name
+from netdmpc.process._hosts import needs_simulator
 from netdmpc.project._writer import project_table
 
 Table = dict[str, Any]

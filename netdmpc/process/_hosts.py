@@ -12,9 +12,17 @@ from netdmpc._problems import dotted
 from netdmpc.model._partition import partition
 from netdmpc.model._project import Project
 from netdmpc.net._endpoints import Endpoint
-from netdmpc.net._messages import BROKER, GATEWAY, OPERATOR, gateway_name, is_gateway, node_name, shard_name
+from netdmpc.net._messages import (
+    BROKER,
+    GATEWAY,
+    OPERATOR,
+    SIMULATOR,
+    gateway_name,
+    is_gateway,
+    node_name,
+    shard_name,
+)
 
-SIMULATOR = "simulator"
 # (rank, size) as Open MPI, MPICH and Slurm tell them.
 RANK_VARIABLES = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
