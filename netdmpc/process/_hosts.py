@@ -12,9 +12,17 @@ from netdmpc._problems import dotted
 from netdmpc.model._partition import partition
 from netdmpc.model._project import Project
 from netdmpc.net._endpoints import Endpoint
-from netdmpc.net._messages import BROKER, GATEWAY, OPERATOR, gateway_name, is_gateway, node_name, shard_name
+from netdmpc.net._messages import (
+    BROKER,
+    GATEWAY,
+    OPERATOR,
+    SIMULATOR,
+    gateway_name,
+    is_gateway,
+    node_name,
+    shard_name,
+)
 
-SIMULATOR = "simulator"
 # (rank, size) as Open MPI, MPICH and Slurm tell them.
 RANK_VARIABLES = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
@@ -36,11 +44,11 @@ class Station:
 
 def needs_simulator(project: Project) -> bool:
     """Whether some site's plant is its part of a simulated one."""
-    return project.plant.simulated and any(site.plant is None for site in project.sites.values())
+    return project.plant.simulated and any(site.shares_plant for site in project.sites.values())
 
 
 def stations(project: Project) -> dict[str, Station]:
-    """A host's ports count up: three for the broker, then one for each gateway, each node and the simulator."""
+    """A host's ports count up: three for the broker, then one for each gateway, node and simulator."""
     found = {}
     for name, host in project.hosts.items():
         try:
@@ -48,7 +56,7 @@ def stations(project: Project) -> dict[str, Station]:
         except ValueError:
             address = "*"
         port = host.port
-        # The simulator is last: a host without the other sites' plant tables cannot tell if there is one.
+        # The simulator is last, so that no other port depends on `[plant]`, which not all hosts have.
         for process in [
             *[BROKER] * host.broker,
             *[GATEWAY] * host.plant,

@@ -87,7 +87,7 @@ def _passwordless(table: dict[str, Any]) -> dict[str, Any]:
     """A run goes on when its password has moved."""
     if "plant" not in table:
         return table
-    return table | {"plant": {k: v for k, v in table["plant"].items() if "password" not in k}}
+    return table | {"plant": {key: value for key, value in table["plant"].items() if "password" not in key}}
 
 
 def fingerprint(table: dict[str, Any]) -> str:
