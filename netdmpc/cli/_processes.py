@@ -227,8 +227,9 @@ def plant(
     placement = _placement(project, process, broker, bind, advertise, keys, insecure)
     if simulator is not None:
         placement = replace(placement, simulator=Endpoint.parse(simulator, "--simulator", needs_port=True))
-    elif station := stations(project).get(SIMULATOR):
-        placement = replace(placement, simulator=station.advertised)
+    elif station := (places := stations(project)).get(SIMULATOR):
+        scope = places.get(process, station).advertised.scope
+        placement = replace(placement, simulator=station.advertised.through(scope))
 
     def run() -> None:
         Gateway(project, placement, stop, realtime, site).run(steps)

@@ -17,8 +17,9 @@ from netdmpc.drill._injection import HEAD, STEP
 from netdmpc.drill._judge import Verdict, judge
 from netdmpc.drill._patient_clock import PatientClock
 from netdmpc.drill._script import Fault, Script
-from netdmpc.launch._launcher import Launcher, gateway_arguments, needs_simulator, node_arguments
+from netdmpc.launch._launcher import Launcher, gateway_arguments, node_arguments
 from netdmpc.net._messages import BROKER, GATEWAY, SIMULATOR, is_gateway
+from netdmpc.process._hosts import needs_simulator
 from netdmpc.process._lifecycle import Stop
 from netdmpc.report._run import load_run
 from netdmpc.runs._format import EVENTS

@@ -34,7 +34,8 @@ class Bulletins:
         self._outlooks: Mapping[str, Outlook] = {}
         self._step, self._serial = -1, 0
         self._changed = False
-        self._since = self._sent = self._tended = 0.0
+        # When the step began, and when the versions last changed.
+        self._began = self._since = self._sent = self._tended = 0.0
 
     @property
     def wiring(self) -> int:
@@ -48,7 +49,8 @@ class Bulletins:
 
     def begin(self, step: int, outlooks: Mapping[str, Outlook], now: float, realtime: bool) -> None:
         """Take back the sites that have been heard since. At the very start, all are expected."""
-        self._step, self._outlooks, self._since, self._changed = step, outlooks, now, True
+        self._step, self._outlooks, self._changed = step, outlooks, True
+        self._began = self._since = now
         self.current = {site: news for site, news in self.latest.items() if news.step == step}
         for site in sorted(set(self._others) - self._hears):
             if step < 0:
@@ -89,9 +91,9 @@ class Bulletins:
         for site in sorted(self._hears):
             waiting = not self._agrees(site)
             if patience is None:
-                lost = now - max(self._heard.get(site, 0.0), self._since) > self._timeout
+                lost = now - max(self._heard.get(site, 0.0), self._began) > self._timeout
             else:
-                lost = waiting and now - self._since > patience
+                lost = waiting and now - (self._since if site in self.current else self._began) > patience
             if lost or (waiting and site in self.latest and self.latest[site].step > self._step):
                 self._hears.remove(site)
                 self._note("site_lost", site=site)
@@ -105,7 +107,7 @@ class Bulletins:
         """
         hears = sorted(self._hears)
         if (state := (gateway, hosts, cuts, hears, more)) != self._state:
-            self._state, self._changed = state, True
+            self._state, self._changed, self._since = state, True, max(self._since, self._tended)
             self._versions[self._site] += 1
         if self._changed or self._own is None:
             self._own = Bulletin(
@@ -130,7 +132,7 @@ class Bulletins:
         """Say it again, since messages get lost. Returns when to call it again."""
         if (pause := now - self._tended) > self._timeout / 2:
             # This process was the silent one.
-            self._since = min(self._since + pause, now)
+            self._began, self._since = min(self._began + pause, now), min(self._since + pause, now)
         self._tended = now
         if self._changed or now - self._sent >= interval:
             self._publish()

@@ -11,10 +11,12 @@ import numpy as np
 
 from netdmpc._errors import InputError
 from netdmpc._plant_settings import LINKS
+from netdmpc._problems import dotted
 from netdmpc.gateway._links import build_link, located, own_ids
 from netdmpc.model._project import Project
 from netdmpc.model._readout import readings
 from netdmpc.model._scenario import Scenario
+from netdmpc.project._plant_needs import plant_key
 from plant_sim import DeadTime, LinearPart, LinearPlant, Noise, OdePlant, Plant, QuadrupleTank
 from plant_sim._fmu import FmuPlant
 
@@ -78,8 +80,9 @@ def build_plant(scenario: Scenario) -> Plant:
         if not (hasattr(plant, "measure") and hasattr(plant, "apply")):
             raise TypeError("a plant needs the methods measure and apply")
     except Exception as error:  # The user's code can fail in any way.
+        key = dotted((*plant_key(project), "source"))
         raise InputError(
-            f"{project.source}: plant.source: {type(error).__name__}: {error}".removeprefix(": ")
+            f"{project.source}: {key}: {type(error).__name__}: {error}".removeprefix(": ")
         ) from error
     return plant
 

@@ -20,6 +20,7 @@ from netdmpc.native._cores import available_threads
 from netdmpc.net._endpoints import WILDCARDS, Endpoint
 from netdmpc.net._messages import BROKER, SIMULATOR, gateway_name, is_gateway, node_name, shard_name
 from netdmpc.operator._operator import Operator
+from netdmpc.process._hosts import needs_simulator
 from netdmpc.process._lifecycle import GRACE_SECONDS, LIFELINE, Stop
 from netdmpc.process._local_state import STATE_FOLDER
 from netdmpc.runs._opening import check_free
@@ -122,14 +123,10 @@ def gateway_arguments(project: Project, simulator: str | None) -> dict[str, list
     return {
         gateway_name(site): [
             f"--site={site}",
-            *[f"--simulator={simulator}"] * bool(simulator and not table.plant),
+            *[f"--simulator={simulator}"] * bool(simulator and table.shares_plant),
         ]
         for site, table in project.sites.items()
     } or {gateway_name(None): []}
-
-
-def needs_simulator(project: Project) -> bool:
-    return project.plant.simulated and any(table.plant is None for table in project.sites.values())
 
 
 def run_networked(
