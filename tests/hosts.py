@@ -17,6 +17,13 @@ HOSTS = {
 }
 
 
+SITES = {"west": ["area1"], "middle": ["area2", "area3"], "east": ["area4"]}
+SITE_HOSTS = {"centre": {"address": "10.0.0.1", "broker": True}} | {
+    site: {"address": f"10.0.0.{k}", "sites": [site], "subsystems": names}
+    for k, (site, names) in enumerate(SITES.items(), 2)
+}
+
+
 @cache
 def missing():
     """Why namespaces cannot be made here, if so."""
@@ -41,15 +48,17 @@ def unit_arguments(unit, bundle, state):
 
 
 class Site:
-    """The power network on three hosts, from its systemd bundles."""
+    """The power network on several hosts, from its systemd bundles."""
 
-    def __init__(self, system, delay_ms=0):
+    def __init__(self, system, delay_ms=0, hosts=HOSTS):
+        self._hosts = hosts
+        self._addresses = {name: host["address"] for name, host in hosts.items()}
         self._system, self._prefix = system, f"netdmpc-{secrets.token_hex(3)}-"
-        for host in ("switch", *ADDRESSES):
+        for host in ("switch", *hosts):
             subprocess.run(["ip", "netns", "add", self._prefix + host], check=True)
             system.callback(subprocess.run, ["ip", "netns", "delete", self._prefix + host])
         self._ip("switch", "link add lan up type bridge")
-        for host, address in ADDRESSES.items():
+        for host, address in self._addresses.items():
             self._ip("switch", f"link add {host} up type veth peer name eth0 netns {self._prefix}{host}")
             self._ip(host, f"address add {address}/24 dev eth0", "link set eth0 up", "link set lo up")
             if delay_ms:
@@ -67,14 +76,14 @@ class Site:
         return done.stdout
 
     def start(self, keep=lambda argument: True, **tables):
-        folder, processes = self._system.folder, []
-        self.file = write(folder / "project.toml", example("power", hosts=HOSTS, **tables))
+        folder, self.commands = self._system.folder, {}
+        self.file = write(folder / "project.toml", example("power", hosts=self._hosts, **tables))
         cli("deploy", self.file, "--target", "systemd", "--out", folder / "site")
-        for host in ADDRESSES:
+        for host in self._hosts:
             for unit in (folder / "site" / host).glob("*.service"):
                 arguments = filter(keep, unit_arguments(unit, unit.parent, folder))
-                processes.append(self._system.spawn(self.inside(host, *COMMAND, *arguments)))
-        return processes
+                self.commands[unit.stem.removeprefix("netdmpc-")] = self.inside(host, *COMMAND, *arguments)
+        return [self._system.spawn(command) for command in self.commands.values()]
 
     def operate(self, *arguments):
         keys = self._system.folder / "site" / "keys"
@@ -86,6 +95,14 @@ class Site:
         """Drop all packets between two hosts, telling neither."""
         rules = f"chain in {{ type filter hook input priority 0; ip saddr {ADDRESSES[other]} drop; }}; "
         rules += f"chain out {{ type filter hook output priority 0; ip daddr {ADDRESSES[other]} drop; }};"
+        self.run(host, "nft", f"table inet cut {{ {rules} }}")
+
+    def cut_off(self, host, but_port):
+        """Drop all packets of a host's network but those of one port, which stands for its plant link."""
+        rules = "".join(
+            f"chain {hook} {{ type filter hook {hook} priority 0; tcp {end} {but_port} accept; {way} eth0 drop; }}; "
+            for hook, end, way in (("input", "sport", "iifname"), ("output", "dport", "oifname"))
+        )
         self.run(host, "nft", f"table inet cut {{ {rules} }}")
 
     def mend(self, host):

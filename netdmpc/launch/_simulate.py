@@ -84,9 +84,8 @@ def run_in_process(
     progress: Callable[[int], None] = lambda done: None,
 ) -> None:
     project.require_models(project.subsystems)
-    if plant is None and (
-        linked := [site for site, table in project.sites.items() if not table.shares_plant]
-    ):
+    linked = [site for site, table in project.sites.items() if not table.shares_plant]
+    if plant is None and linked:
         key = dotted(("sites", linked[0], "plant"))
         raise InputError(
             f"{project.source}: {key}: needs the site's own gateway, so not one process".removeprefix(": ")
