@@ -52,8 +52,9 @@ def _assignments(values: dict[str, Any]) -> str:
 def describe(event: Event) -> str:
     site = event.get("noted_by")
     if event["event"] in SIGHTINGS and (seen := event.get("processes") or event.get("site")):
-        what = SIGHTINGS[event["event"]].format(", ".join(map(str, seen)) if isinstance(seen, list) else seen)
-        words = f"{site or 'the gateway'} {what}"
+        named = list(map(str, seen)) if isinstance(seen, list) else [seen]
+        what = f"the link between {' and '.join(named)}" if event.get("link") else ", ".join(named)
+        words = f"{site or 'the gateway'} {SIGHTINGS[event['event']].format(what)}"
     else:
         words = _listed(event) + (f" (at {site})" if site else "")
     return words[:MOST_CHARACTERS] + "…" * (len(words) > MOST_CHARACTERS)

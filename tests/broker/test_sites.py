@@ -52,7 +52,7 @@ def test_sites_record_on_their_own_through_a_restart(system):
     south.send("origin", 1234.5)
     south.send("origin", 99.0)
     assert north.roster(lambda roster: roster.origin is not None).origin == 1234.5
-    south.record("c", range(2))
+    south.record("c", range(2), [{"event": "routed_around", "processes": ["node:a", "node:c"], "link": True}])
     south.send("record", [2, pack(record("a", 2))])
     north.record("ab", range(8), [{"event": "site_lost", "site": "South Side"}])
     status = system.operator.status()
@@ -87,6 +87,7 @@ def test_sites_record_on_their_own_through_a_restart(system):
     cli("report", system.out, "--follow")
     page = (system.out / "report.html").read_text()
     assert "north lost touch with the site South Side" in page and "6 of 10" in page
+    assert "South Side routed around the link between node:a and node:c" in page
     assert "The site South Side has no records of 4 steps." in page
 
     _, _, north, _ = start(system, plan(), "--overwrite")
