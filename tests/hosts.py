@@ -100,7 +100,8 @@ class Site:
     def cut_off(self, host, but_port):
         """Drop all packets of a host's network but those of one port, which stands for its plant link."""
         rules = "".join(
-            f"chain {hook} {{ type filter hook {hook} priority 0; tcp {end} {but_port} accept; {way} eth0 drop; }}; "
+            f"chain {hook} {{ type filter hook {hook} priority 0; "
+            f"tcp {end} {but_port} accept; {way} eth0 drop; }}; "
             for hook, end, way in (("input", "sport", "iifname"), ("output", "dport", "oifname"))
         )
         self.run(host, "nft", f"table inet cut {{ {rules} }}")

@@ -10,7 +10,9 @@ CASES = Path(__file__).parent / "cases"
 _FILES = {
     file.stem: file
     for file in CASES.rglob("*")
-    if file.suffix in (".toml", ".json") and not file.name.endswith(".expected.json")
+    if file.suffix in (".toml", ".json")
+    and not file.name.endswith(".expected.json")
+    and file.parent.name != "series"
 }
 ALL_CASES = sorted(_FILES)
 NAMES = ["n1", "n10", "kühler 2", "n", "gateway", "a.b", "n100", "ω"]

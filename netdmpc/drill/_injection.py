@@ -69,7 +69,9 @@ class Injector:
         @_wrap(_loading, "load_project")
         def _(load: Any, path: Path) -> Any:
             project = load(path).with_settings("network", **self._network)
-            sites = {site: SiteTable(subsystems=names) for site, names in self._sites.items()}
+            sites = {
+                site: SiteTable.model_validate({"subsystems": names}) for site, names in self._sites.items()
+            }
             plants = {
                 site: table
                 for site, table in project.sites.items()

@@ -161,7 +161,7 @@ class Node(Participant):
             self._layout, self._members = layout, self._members | layout.members
             self.reconnect(remember=changed)
             self._watch.initializing(True)
-            initializations = self._agent.rewire(wiring_of(self.project, layout))
+            initializations = self._agent.rewire(wiring_of(self._agent.scenario.project, layout))
             # Earlier ones stay, so that one that returns is answered at once.
             self._neighbours |= {
                 peer for island in self._agent.planner.islands for peer in island.shard.communicator.peers

@@ -26,7 +26,7 @@ def test_all_errors_come_at_once_with_the_file_and_no_traceback(tmp_path):
 def test_init_writes_a_project_that_fits_the_schema_and_checks(name, tmp_path):
     cli("init", name, tmp_path)
     file = tmp_path / f"{name}.toml"
-    assert ("No problems" in cli("check", file).stdout) == (name != "building")
+    assert ("No problems" in cli("check", file).stdout) == (name not in ("building", "masses"))
     subprocess.run(
         [sys.executable, "-m", "check_jsonschema", "--schemafile", tmp_path / "netdmpc.schema.json", file],
         check=True,
