@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Many processes start, and without cached bytecode each would compile SciPy anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint bench campaign tears systemd
+.PHONY: demo test test-lowest lint bench campaign tears soak failures systemd
 
 demo: .venv/.has-base
 	$(BIN)/netdmpc demo
@@ -23,6 +23,15 @@ tears: .venv/.has-test
 systemd: .venv/.has-base
 	tests/deploy/booted/image.sh build/systemd $(BIN)/python
 	tests/deploy/booted/boot.sh build/systemd
+
+soak: .venv/.has-bench
+	$(BIN)/python -m benchmarks.soak --sites
+	$(BIN)/python -m benchmarks.soak --sites --steps 2000 --every 50 --period 0.2
+	$(BIN)/python -m benchmarks.year
+
+failures: .venv/.has-bench
+	$(BIN)/python -m benchmarks.sites
+	$(BIN)/python -m benchmarks.upgrade
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .

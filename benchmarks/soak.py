@@ -1,4 +1,4 @@
-"""A long drill with seeded random faults: no hang, no process left over, and flat memory."""
+"""A long drill with seeded faults that overlap: no hang, no wrong `solved`, no process left over, flat memory."""
 
 import argparse
 import random
@@ -16,51 +16,54 @@ import tomlkit
 import netdmpc
 from benchmarks.harness import COMMAND, print_table
 from netdmpc import examples
+from netdmpc.drill._judge import optimal_steps
+from netdmpc.drill._script import load_drill
 
 AREAS = ["area1", "area2", "area3", "area4"]
 # Its node is never killed, so that one process's memory can be followed through the whole run.
 SURVIVOR = "area2"
 
 
-def faults(steps: int, rng: random.Random) -> list[dict]:
+SITES = {"west": ["area1"], "middle": ["area2", "area3"], "east": ["area4"]}
+# Steps after a repair that are not checked against the central optimum, since a link may still be cut.
+SETTLING = 3
+
+
+def faults(steps: int, every: int, sites: bool, rng: random.Random) -> list[dict]:
+    """In threes that overlap: one of the broker, one of a gateway, and one of a node or a link."""
     drawn = []
-    for step in range(100, steps - 250, 200):
+    for start in range(every // 4, steps - every, every):
         area, first = rng.choice([name for name in AREAS if name != SURVIVOR]), rng.randrange(3)
-        choices = [
-            *(
-                {"kind": kind, "subsystem": area}
-                for kind in ("kill", "freeze", "nan_measurement", "missing_measurement")
-            ),
-            *(
-                {"kind": kind, "process": process}
-                for kind in ("kill", "freeze")
-                for process in ("broker", "gateway")
-            ),
+        gateway = {"site": rng.choice(["west", "east"])} if sites else {"process": "gateway"}
+        of_broker = [{"kind": kind, "process": "broker"} for kind in ("kill", "kill", "freeze")]
+        of_gateway = [{"kind": kind, **gateway} for kind in ("kill", "freeze", *["cut_off"] * sites)]
+        others = [
+            *({"kind": kind, "subsystem": area} for kind in ("kill", "kill", "freeze", "nan_measurement")),
             *(
                 {"kind": kind, "subsystems": AREAS[first : first + 2]}
                 for kind in ("cut", "partition", "isolate")
             ),
+            {"kind": "cut", "subsystems": AREAS[first : first + 2], "one_way": True},
             *({"kind": kind, "rate": 0.05} for kind in ("lose", "repeat", "stale")),
             {"kind": "delay", "rate": 0.05, "seconds": 0.01},
             {"kind": "freeze", "subsystem": SURVIVOR},
-            {"kind": "disk_full"},
         ]
-        if len(drawn) % len(choices) == 0:
-            order = rng.sample(range(len(choices)), len(choices))
-        drawn.append(
-            choices[order[len(drawn) % len(choices)]] | {"step": step, "until": step + rng.randrange(5, 90)}
-        )
+        for choices in ([*of_broker, {"kind": "disk_full"}], of_gateway, others):
+            step = start + rng.randrange(10)
+            drawn.append(rng.choice(choices) | {"step": step, "until": step + rng.randrange(3, 20)})
     return drawn
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=10_000)
+    parser.add_argument("--steps", type=int, default=100_000)
+    parser.add_argument("--every", type=int, default=1000, help="steps between the threes of faults")
+    parser.add_argument("--sites", action="store_true")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--period", type=float, default=0.04, help="real seconds per step")
+    parser.add_argument("--period", type=float, help="real seconds per step; without it the plant waits")
     parser.add_argument("--out", type=Path, help="keep the drill and its run folder here")
     options = parser.parse_args()
-    drawn = faults(options.steps, random.Random(options.seed))
+    drawn = faults(options.steps, options.every, options.sites, random.Random(options.seed))
     memory, seen, start = defaultdict(list), set(), time.perf_counter()
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.out or Path(scratch)
@@ -71,11 +74,12 @@ def main() -> None:
             "project": "power.toml",
             "steps": options.steps,
             "seed": options.seed,
-            "period": options.period,
-            "timeout": 0.4,
-        }
+            "timeout": 0.6,
+            "sites": SITES if options.sites else {},
+        } | ({"period": options.period} if options.period else {"realtime": False, "period": 0.05})
         (folder / "soak.toml").write_text(tomlkit.dumps(drill | {"faults": drawn}))
-        with subprocess.Popen([*COMMAND, "drill", folder / "soak.toml", "--out", folder / "run"]) as director:
+        command = [*COMMAND, "drill", folder / "soak.toml", "--out", folder / "run"]
+        with subprocess.Popen([*command, *["--patient"] * bool(options.period)]) as director:
             while director.poll() is None:
                 with suppress(psutil.Error, subprocess.TimeoutExpired):
                     for child in psutil.Process(director.pid).children():
@@ -84,6 +88,7 @@ def main() -> None:
                             memory[child.cmdline()[5], child.pid].append(child.memory_info().rss / 2**20)
                     director.wait(1.0)
         run = netdmpc.load_run(folder / "run")
+        optimal = optimal_steps(load_drill(str(folder / "soak.toml")), run)
 
     longest = {name: samples for (name, _), samples in sorted(memory.items(), key=lambda item: len(item[1]))}
     rows = [
@@ -96,7 +101,15 @@ def main() -> None:
         rows,
     )
     solved = np.all([status == "solved" for status in run.status.values()], axis=0)
-    recoveries = [int(np.argmax(solved[fault["until"] :])) for fault in drawn]
+    whole, repairs = solved.copy(), []
+    for three in zip(*[iter(drawn)] * 3, strict=True):
+        repairs.append(max(fault["until"] for fault in three))
+        back = repairs[-1] + int(np.argmax(solved[repairs[-1] :]))
+        whole[
+            min(fault["step"] for fault in three) - 1 : back
+            + (SETTLING if options.period else options.every // 2)
+        ] = False
+    recoveries, wrong = [int(np.argmax(solved[step:])) for step in repairs], int((whole & ~optimal).sum())
     print(
         f"\n{len(run.time)} steps in {time.perf_counter() - start:.0f} s, "
         f"{solved.sum()} of them solved by all nodes"
@@ -104,11 +117,12 @@ def main() -> None:
     print(f"{len(drawn)} faults: {dict(Counter(fault['kind'] for fault in drawn))}")
     print(
         f"all nodes solving again {np.median(recoveries):g} steps "
-        f"after a repair, and {max(recoveries)} at most"
+        f"after the last repair of a three, and {max(recoveries)} at most"
     )
+    print(f"{wrong} of the {whole.sum()} solved steps between faults are not the central optimum")
     left = [child for child in seen if child.is_running()]
     print(f"{len(seen)} processes started, {len(left)} left over")
-    raise SystemExit(director.returncode or bool(left))
+    raise SystemExit(director.returncode or bool(left or wrong))
 
 
 if __name__ == "__main__":

@@ -79,7 +79,7 @@ def judge(script: Script, run: Run, rivals_refused: Sequence[bool]) -> list[Verd
             for step in quiet
         ]
         what = "the central optimum within {} steps of a repair or plug"
-        verdicts.append(_recovery(what, expect.optimal_within, _optimal(script, run), spans))
+        verdicts.append(_recovery(what, expect.optimal_within, optimal_steps(script, run), spans))
     if expect.cost_within is not None or expect.trajectory_within is not None:
         clean = simulate(Network(script.project), table.steps)
         if expect.cost_within is not None:
@@ -162,7 +162,7 @@ def _solving(run: Run, faults: Sequence[Fault]) -> Steps:
     return ~anywhere({name: ~steps for name, steps in fine.items()})
 
 
-def _optimal(script: Script, run: Run) -> Steps:
+def optimal_steps(script: Script, run: Run) -> Steps:
     """Whether the applied inputs are those of one process that solves the whole network, very exactly."""
     tolerance = script.project.solver.tolerance
     # It starts from the estimates that the nodes had, so it needs no filter of its own.
