@@ -1,4 +1,4 @@
-"""A long drill with seeded faults that overlap: no hang, no wrong `solved`, no process left over, flat memory."""
+"""A long drill with seeded faults that overlap: no hang, no wrong `solved`, and flat memory."""
 
 import argparse
 import random

@@ -10,6 +10,7 @@ import os
 import random
 import resource
 import struct
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -215,18 +216,21 @@ class Injector:
         from netdmpc.runs._disk import Batch, Disk
         from netdmpc.runs._format import TRAJECTORY
 
-        room: list[int] = []
+        room: dict[Path, int] = {}
+        limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+        # The limit is the whole process's, and each site's records have a thread.
+        alone = threading.Lock()
 
         # A limit on file sizes makes the kernel refuse writes as a full disk does, in mid-line too.
         @_wrap(Disk, "write")
         def _(write: Any, disk: Disk, batch: Batch) -> None:
-            limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-            if any(self._active("disk_full")):
-                room[:] = room or [(disk.folder / TRAJECTORY).stat().st_size + 30]
-                resource.setrlimit(resource.RLIMIT_FSIZE, (room[0], limits[1]))
-            else:
-                room.clear()
-            try:
-                write(disk, batch)
-            finally:
-                resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+            with alone:
+                if any(self._active("disk_full")):
+                    size = room.setdefault(disk.folder, (disk.folder / TRAJECTORY).stat().st_size + 30)
+                    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+                else:
+                    room.clear()
+                try:
+                    write(disk, batch)
+                finally:
+                    resource.setrlimit(resource.RLIMIT_FSIZE, limits)
