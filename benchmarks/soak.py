@@ -81,7 +81,7 @@ def main() -> None:
         command = [*COMMAND, "drill", folder / "soak.toml", "--out", folder / "run"]
         with subprocess.Popen([*command, *["--patient"] * bool(options.period)]) as director:
             while director.poll() is None:
-                with suppress(psutil.Error, subprocess.TimeoutExpired):
+                with suppress(psutil.Error, IndexError, subprocess.TimeoutExpired):
                     for child in psutil.Process(director.pid).children():
                         seen.add(child)
                         if child.status() != psutil.STATUS_ZOMBIE:

@@ -112,7 +112,7 @@ class Broker:
             if (now := time.monotonic()) - reviewed < TICK_SECONDS:
                 continue
             if now - reviewed > self._timeout / 4:
-                self._members.excuse(now - reviewed)
+                self._members.excuse(now - reviewed, now)
             self._members.review(reviewed := now)
             if now - slow_tasks > 0.25:
                 slow_tasks, self._snapshot = now, self.status() if self.metrics else {}

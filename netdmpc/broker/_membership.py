@@ -39,7 +39,7 @@ class Membership:
         """Whether a rival has spoken well after the claim. Until then the claimant may be its restart."""
         self._claims = {key: when for key, when in self._claims.items() if now - when < 10 * self._timeout}
         since = self._claims.setdefault(member.incarnation, now)
-        return any(self.seats[name].heard > since + self._timeout / 8 for name in rivals)
+        return any(self.seats[name].heard > since + self._timeout / 2 for name in rivals)
 
     def seat(self, process: str, member: Member, address: bytes, now: float) -> None:
         if process not in self.seats:
@@ -64,10 +64,11 @@ class Membership:
         self.changed = True
         self._note(event, process=process)
 
-    def excuse(self, seconds: float) -> None:
-        """The broker itself was away for so long."""
+    def excuse(self, seconds: float, now: float) -> None:
+        """The broker itself was away for so long. What it has read since may be a dead process's last words."""
+        self._claims = {}
         for seat in self.seats.values():
-            seat.heard += seconds
+            seat.heard = min(seat.heard + seconds, now)
             seat.complaints = {}
 
     def review(self, now: float) -> None:

@@ -112,7 +112,7 @@ class Gateway(Participant):
         if message.kind == "ack":
             self._backlog.acknowledge(Ack.read(message.body), time.monotonic())
         elif message.kind == "stop":
-            self._closed = True
+            self._closed = self._halted = True
         elif message.kind == "roster" and not self._admitted and (roster := self.uplink.roster):
             self._admitted = True
             if not self._resumed:
@@ -184,14 +184,14 @@ class Gateway(Participant):
                 live = asking.answered & earlier if self.project.plant.simulated else asking.answered
                 return bool(live) and not self.uplink.connected and time.monotonic() > soonest
 
-            while not (self._resumed or self.stop):
+            while not (self._resumed or self._ending()):
                 if (
                     self.wait(lambda: self._resumed or alone(), 0.05, asking.reach.members)
                     and not self._resumed
                 ):
                     log.warning("going on without the broker")
                     self._resume(None)
-        self.wait(lambda: self._resumed or self.stop, math.inf)
+        self.wait(lambda: self._resumed or self._ending(), math.inf)
 
     def _start(self) -> None:
         """Wait for the nodes, and let them initialize before the clock starts."""
