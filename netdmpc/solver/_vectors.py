@@ -53,6 +53,8 @@ class Primal(NamedTuple):
     gauge: Doubles
     watched: Doubles
     pull_gauge: Doubles
+    # One for an input of which no curvature is assured.
+    flat: Doubles
 
 
 class Dual(NamedTuple):

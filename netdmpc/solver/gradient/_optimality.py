@@ -55,6 +55,7 @@ class Sums(NamedTuple):
     unmet_rows: float  # the part of `residual` in rows where it is not small beside their terms
     held_rows: float  # the same in blocks that hold a variable, or less if their inputs can mend it
     loose_rows: float  # as `held_rows`, at TIGHT times the tolerance
+    broken_rows: float  # how many rows miss by more than the tolerance where they have one of the `limited`
 
     pull: float  # ‖pull‖ in inverse stiffness
     input_pull: float  # ‖pull / stiffness‖ of u
@@ -62,6 +63,7 @@ class Sums(NamedTuple):
     input_move: float  # ‖u − centre‖
     weighted_move: float  # ‖u − centre‖ in H
     unmet_forces: float  # the part of `pull` in variables where it is not small beside their forces
+    drift: float  # ‖pull / ρ‖ of the flat u, at the stages where it is not small beside their forces
 
 
 @inlined
@@ -71,8 +73,8 @@ def read_sums(s: Doubles) -> Sums:
         abs(s[0]), s[1], s[2], s[3], s[4],
         s[5], s[6], s[7], s[8], s[9], s[10], s[11], s[12], s[13],
         s[14], s[15], s[16], s[17],
-        s[18], s[19], s[20], s[21], s[22],
-        s[23], s[24], s[25], s[26], s[27], s[28],
+        s[18], s[19], s[20], s[21], s[22], s[23],
+        s[24], s[25], s[26], s[27], s[28], s[29], s[30],
     )  # fmt: skip
 
 
@@ -153,7 +155,7 @@ def _measure(terms: Terms, p: Primal, d: Dual, sums: Doubles) -> None:
     sums[10], sums[11], sums[12], sums[13] = cost, work, size, held
     sums[14], sums[15], sums[16], sums[17] = distance, leak, spill, support
     # The other kernels do not always run.
-    for i in range(18, 29):
+    for i in range(18, 31):
         sums[i] = 0.0
 
 
@@ -186,7 +188,7 @@ def _measure_pull(terms: Terms, p: Primal, sums: Doubles) -> None:
         move += p.rho[i] * moved
         input_move += p.watched[i] * moved
         weighted_move += p.watched[i] * p.weight[i] * moved
-    sums[23], sums[24], sums[25], sums[26], sums[27] = pulls, input_pull, move, input_move, weighted_move
+    sums[24], sums[25], sums[26], sums[27], sums[28] = pulls, input_pull, move, input_move, weighted_move
 
 
 @inlined
@@ -207,6 +209,28 @@ def _terms(enough: float, matrix: StageMatrix, line: int, sizes: Doubles, pitch:
             break
         total += matrix.values[k] ** 2 * sizes[int((matrix.offsets[k] - first + 0.5) * per_slot)]
     return total
+
+
+@inlined
+def _stage_terms(matrix: StageMatrix, line: int, x: Doubles, stage: int) -> float:
+    total = 0.0
+    for k in range(matrix.starts[line], matrix.starts[line + 1]):
+        total += abs(matrix.values[k] * x[matrix.offsets[k] + stage])
+    return total
+
+
+@inlined
+def _limited_miss(
+    b: _Blocks, block: int, line: int, matrix: StageMatrix, terms: Terms, p: Primal, d: Dual
+) -> float:
+    """A row's largest squared residual where one of its block's variables, but no u, is on a hard bound."""
+    first, last, miss = b.variables[block] * b.pitch, b.variables[block + 1] * b.pitch, 0.0
+    for k in range(matrix.starts[line], matrix.starts[line + 1]):
+        for t in range(b.pitch - 1):
+            i = matrix.offsets[k] + t
+            if first <= i < last and p.gauge[i] > 0 and not p.watched[i] and _limited(terms, p.y[i], i):
+                miss = max(miss, d.residual[line * b.pitch + 1 + t] ** 2)
+    return miss
 
 
 @inlined
@@ -242,7 +266,7 @@ def _check_rows(
         return
     pitch = b.pitch
     _line_sizes(p.y, sizes, lines, pitch)
-    held_states = limited = unmet_rows = held_rows = loose_rows = 0.0
+    held_states = limited = unmet_rows = held_rows = loose_rows = broken_rows = 0.0
     for block in range(b.number):
         held = states = 0.0
         for i in range(b.variables[block] * pitch, b.variables[block + 1] * pitch):
@@ -269,8 +293,12 @@ def _check_rows(
             if size < error:
                 unmet_rows += part
                 held_rows += part if held > 0 else 0.0
+                if states > 0:
+                    miss = _limited_miss(b, block, line, matrix, terms, p, d)
+                    broken_rows += miss > state.tolerance**2 * size
             loose_rows += part if held > 0 else 0.0
     sums[18], sums[19], sums[20], sums[21], sums[22] = held_states, limited, unmet_rows, held_rows, loose_rows
+    sums[23] = broken_rows
 
 
 @summing_kernel
@@ -285,7 +313,7 @@ def _check_forces(
     sums: Doubles,
 ) -> None:
     _line_sizes(d.z, sizes, lines, pitch)
-    unmet = 0.0
+    unmet = drift = 0.0
     for line in range(p.size // pitch):
         error = part = 0.0
         for i in range(line * pitch, (line + 1) * pitch):
@@ -294,4 +322,8 @@ def _check_forces(
         error /= state.tolerance**2
         if _terms(error, transposed, line, sizes, pitch, 1) < error:
             unmet += part
-    sums[28] = unmet
+        for t in range(pitch - 1):
+            i = line * pitch + 1 + t
+            if p.flat[i] and abs(p.pull[i]) > state.tolerance * _stage_terms(transposed, line, d.z, t):
+                drift += (p.pull[i] / p.rho[i]) ** 2
+    sums[29], sums[30] = unmet, drift

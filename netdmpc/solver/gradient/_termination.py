@@ -31,6 +31,8 @@ PULL_MARGIN = 0.1
 RESIDUAL_MARGIN, HELD_RESIDUAL_MARGIN = 0.3, 0.1
 # A variable that fails its own test must count for this little in the whole.
 FORCE_MARGIN = 1e-3
+# No curvature limits how far a flat input has yet to go, so its forces must balance, or it must be at rest.
+DRIFT_MARGIN = 1e-6
 # Behind a hard bound on a state, a small gap and a residual that stands still may hide a large multiplier.
 LIMITED_GAP_MARGIN = 0.002
 PLATEAU, LONGEST_PLATEAU = 10.0, 1e3
@@ -148,6 +150,9 @@ def _judge(state: State, sums: Sums) -> int:
         inner = max(
             estimate * _plateau(sums, comparable), _row_error(sums, lightest), _gap(sums, scale, floor)
         )
+    # How little a broken bound weighs in the metric says nothing of what keeping it would take.
+    if sums.broken_rows > 0 and sums.residual > noise:
+        inner = math.inf
     outer = max(
         math.sqrt(sums.pull / scale) / PULL_MARGIN,
         math.sqrt(max(sums.input_pull, _creep(state, sums, noise) ** 2 * sums.input_move) / inputs),
@@ -155,6 +160,7 @@ def _judge(state: State, sums: Sums) -> int:
     if sums.pull > noise:
         least = min(lightest, max(sums.cost + sums.work, floor))
         outer = max(outer, math.sqrt(sums.unmet_forces / least) / FORCE_MARGIN)
+    outer = max(outer, math.sqrt(sums.drift / inputs) / DRIFT_MARGIN)
     # Each is compared by itself, so that a NaN can never pass.
     if inner <= tolerance and outer <= tolerance:
         return SOLVED
