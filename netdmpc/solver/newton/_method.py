@@ -33,7 +33,7 @@ from netdmpc.solver.newton._records import (
     TRY,
     Guide,
 )
-from netdmpc.solver.newton._sizes import Sizes, count_prices, gauge, take_sizes
+from netdmpc.solver.newton._sizes import Sizes, count_prices, gauge, measure_breach, take_sizes
 from netdmpc.solver.newton._strategy import judge
 
 # A smaller budget would often cut the barrier off, and so goes to tries alone.
@@ -43,7 +43,8 @@ CARRIED = ("scale", "cautious", "damped")
 
 
 def _sizes(lines: Lines, vector: Floats, floor: float, restless: bool) -> Sizes:
-    return Sizes(lines.count, lines.pitch, vector, np.zeros(lines.count), floor, restless, lines.zeros())
+    peak, spread = np.zeros((2, lines.count))
+    return Sizes(lines.count, lines.pitch, vector, peak, floor, restless, lines.zeros(), spread)
 
 
 def _guide(blocks: Mapping[str, Block], w: Workspace) -> Guide:
@@ -127,6 +128,7 @@ class Newton:
             take_sizes(self._y_sizes, progress),
             self._row_sizes,
             gauge(w.terms, w.matrix, w.primal, g, self._y_sizes.peak, progress, own),
+            measure_breach(w.matrix, w.dual, g, self._y_sizes, progress, own),
             weigh_try(w.terms, w.primal, w.dual, g, system, control, progress, own),
             predict(w.terms, w.primal, w.dual, g, self._sides, system, control, progress),
             correct(w.primal, g, self._sides, system, control, progress, own),

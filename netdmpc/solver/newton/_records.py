@@ -66,10 +66,22 @@ ADDED = (
     "linear",
     "quadratic",
 )
-# The relative residuals of the rows and of stationarity, a force times its variable's unit, and one over the
-# longest step. Then what shards may remember differently: how far an abandoned last solve got, whether
-# this try is cautious, and whether they had a warm start. Last, whether anything has a price.
-LARGEST = ("primal", "dual", "work", "crowding", "cut_at", "shortened", "cold", "priced")
+# The residuals of the rows, beside their terms and beside the least real violation, and of stationarity; a
+# force times its variable's unit; and one over the cost's lightest term, and over the longest step. Then what
+# shards may remember differently: how far an abandoned last solve got, whether this try is cautious, and
+# whether they had a warm start. Last, whether anything has a price.
+LARGEST = (
+    "primal",
+    "breach",
+    "dual",
+    "work",
+    "lightness",
+    "crowding",
+    "cut_at",
+    "shortened",
+    "cold",
+    "priced",
+)
 SUMS = np.dtype([(name, np.float64) for name in ADDED + LARGEST])
 Sums = Annotated[Any, SUMS]
 
@@ -112,6 +124,8 @@ FIELDS: dict[str, int | float] = {
     # The mean size of the cost's terms: now, and where the barrier starts.
     "scale": 1.0,
     "start_scale": 1.0,
+    # The size of its lightest term.
+    "lightest": 0.0,
     "cold": 0,
     # Whether there are prices. A try then runs far off along any direction that has no curvature.
     "priced": 0,

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 from netdmpc.native._kernel import Doubles, inlined, kernel
 from netdmpc.solver._products import StageMatrix
-from netdmpc.solver._vectors import Primal, Terms
+from netdmpc.solver._vectors import Dual, Primal, Terms
 from netdmpc.solver.newton._records import (
     INPUT,
     KNOWN,
     PHYSICAL,
     PREDICT,
+    TRY,
     Guide,
     Progress,
     Sums,
@@ -29,6 +30,8 @@ LARGEST_BOUND = 1e8
 # The least size of a force, beside the cost over its variable's unit. What stationarity allows of that is
 # the rounding of the cost.
 IDLE_FORCE = 1e-6
+# The rows must hold to this share of their terms. A violation above the second share is always real.
+ROUNDING_LEVEL, LEAST_VIOLATION = 1e-13, 1e-9
 TINY = 1e-280
 
 
@@ -44,6 +47,8 @@ class Sizes(NamedTuple):
     # Whether the peaks go with each change of the active set, whose multipliers may have been wild.
     restless: int
     size: Doubles
+    # By line: how far its entries lie apart, which an operating point does not change.
+    spread: Doubles
 
 
 @kernel
@@ -51,8 +56,12 @@ def take_sizes(s: Sizes, progress: Progress) -> None:
     forget = progress.forget or (s.restless and progress.changed)
     for line in range(s.lines if progress.phase <= PREDICT else 0):
         slots, largest = range(line * s.pitch, (line + 1) * s.pitch), 0.0
+        low, high = math.inf, -math.inf
         for i in slots:
             largest = max(largest, abs(s.vector[i]))
+            if i > line * s.pitch:
+                low, high = min(low, s.vector[i]), max(high, s.vector[i])
+        s.spread[line] = high - low
         s.peak[line] = largest if forget else max(s.peak[line], largest)
         floor = s.floor * s.peak[line]
         # A line that is more than what rounding left of its peak is its own yardstick.
@@ -63,10 +72,27 @@ def take_sizes(s: Sizes, progress: Progress) -> None:
 
 @kernel
 def count_prices(terms: Terms, p: Primal, g: Guide, progress: Progress) -> None:
-    """Where no price has to be paid all multipliers vanish, and a solve stalls on what is left of them."""
-    idle = IDLE_FORCE * progress.scale if progress.priced and progress.effort else 0.0
+    """Where no price or penalty has to be paid the multipliers vanish, and a solve stalls on what is left."""
+    # Beside the lightest term, so that a heavy one cannot make its forces pass for rounding.
+    idle = IDLE_FORCE * (progress.scale if progress.priced else progress.lightest) if progress.effort else 0.0
     for i in range(p.size):
         g.force_size[i] += abs(terms.price[i]) + (idle / g.unit[i // g.pitch] if idle else 0.0)
+
+
+@kernel
+def measure_breach(a: StageMatrix, d: Dual, g: Guide, y: Sizes, progress: Progress, sums: Sums) -> None:
+    """The largest residual, beside what bounds may contradict each other by and still count as kept."""
+    for row in range(d.size // g.pitch if progress.phase == TRY else 0):
+        motion = 0.0
+        for k in range(a.starts[row], a.starts[row + 1]):
+            motion += abs(a.values[k]) * y.spread[a.offsets[k] // g.pitch]
+        for i in range(row * g.pitch + 1, (row + 1) * g.pitch):
+            size = g.row_size[i] + abs(d.rhs[i]) + TINY
+            # An operating point swells the size, and so excuses only the rounding that the stages add up.
+            excused = min(
+                LEAST_VIOLATION * size, progress.tolerance * motion + g.pitch * ROUNDING_LEVEL * size
+            )
+            sums.breach = max(sums.breach, abs(d.residual[i]) / excused)
 
 
 @inlined
@@ -95,11 +121,11 @@ def gauge(
         first, last = line * g.pitch + 1, (line + 1) * g.pitch - 1
         if g.role[last] == KNOWN:
             continue
-        own = weight = slope = 0.0
+        own = weight = slope = force = 0.0
         for i in range(first, last + 1):
             y = p.y[i]
             own, weight = max(own, abs(y), abs(terms.target[i])), max(weight, p.weight[i])
-            slope = max(slope, abs(terms.price[i]))
+            slope, force = max(slope, abs(terms.price[i])), max(force, g.force_size[i])
             sums.priced = max(sums.priced, terms.price[i] != 0)
             outside = max(terms.soft_lower[i] - y, y - terms.soft_upper[i])
             # A penalty that is never paid says little of the cost, unless its multiplier has stalled.
@@ -123,9 +149,11 @@ def gauge(
             # An input at zero has its bounds to go by, and passes that on to what it defines.
             peak[line] = max(peak[line], g.unit[g.like[line]] if g.like[line] >= 0 else bound)
             # Without those, it has the size at which it would cost as much as the rest, once that is known.
-            costly = math.sqrt(progress.scale / weight) if weight and progress.wildest else 0.0
-            if peak[line] < 1e-10 * costly:
-                peak[line] = costly
+            # What it drives counts too, or a light input would swell those signals, and they the cost.
+            if weight and progress.wildest and not bound:
+                costly = progress.scale / (math.sqrt(progress.scale * weight) + force)
+                if peak[line] < 1e-10 * costly:
+                    peak[line] = costly
             natural = peak[line]
         else:
             row, natural = g.row[line], 0.0
@@ -142,6 +170,8 @@ def gauge(
         g.unit[line] = unit
         sums.cost += (weight * own + slope) * own
         sums.costs += weight + slope > 0
+        if weight + slope > 0:
+            sums.lightness = max(sums.lightness, 1 / ((weight * unit + slope) * unit + TINY))
 
         if progress.regauge:
             # A variable that runs away on one side is small where it meets its bound.

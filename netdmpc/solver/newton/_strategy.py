@@ -29,18 +29,16 @@ from netdmpc.solver.newton._records import (
     Progress,
     Sums,
 )
-from netdmpc.solver.newton._sizes import EFFORTS
+from netdmpc.solver.newton._sizes import EFFORTS, ROUNDING_LEVEL
 
-# The rows must hold to rounding, and stationarity to this share of the tolerance.
-ROUNDING_LEVEL, RESIDUAL_SHARE = 1e-13, 1e-6
+# Stationarity must hold to this share of the tolerance.
+RESIDUAL_SHARE = 1e-6
 # The last step, which is the error of the iterate before, may move the inputs by this share of the tolerance.
 STEP_SHARE = 0.3
 # How many times the cost of this iterate an earlier one may have had, and still count as a yardstick.
 WILD = 1e12
 # How many times the cost a force may do over its variable's unit, unless the barrier has confirmed it.
 SWOLLEN = 1e7
-# A violation below this relative size proves nothing.
-LEAST_VIOLATION = 1e-9
 # Tries that bring no progress: before the barrier, at a cross-over from it, and with nothing left to change.
 FIRST_STRIKES, LATER_STRIKES, MOST_STALLS = 3, 2, 3
 # The barrier's steps at one effort; its cross-overs at the first effort and at later ones.
@@ -72,6 +70,7 @@ def judge(sums: Sums, progress: Progress, state: State, control: Control) -> Non
             progress.scale = max(progress.scale, progress.start_scale if state.iteration > 1 else 0.0)
             progress.start_scale, progress.regauge = progress.scale, waiting or not progress.priced
     if phase <= PREDICT:
+        progress.lightest = min(1 / sums.lightness, progress.scale) if sums.lightness > 0 else 0.0
         # Beside an iterate that was far larger, any residual would look small.
         progress.forget = not progress.wildest <= WILD * sums.cost or not finite
         progress.wildest = sums.cost if progress.forget else max(progress.wildest, sums.cost)
@@ -125,9 +124,8 @@ def _optimal(sums: Sums, progress: Progress) -> bool:
     allowed = (STEP_SHARE * progress.tolerance) ** 2 * sums.inputs
     # Bounds that contradict each other in their last digits leave a residual that no step reduces.
     stuck = progress.stalls > 0 and sums.input_step <= 1e-24 * sums.inputs
-    if sums.primal > (LEAST_VIOLATION if stuck else ROUNDING_LEVEL) or sums.dual > max(
-        RESIDUAL_SHARE * progress.tolerance, ROUNDING_LEVEL
-    ):
+    broken = sums.breach > 1 if stuck else sums.primal > ROUNDING_LEVEL
+    if broken or sums.dual > max(RESIDUAL_SHARE * progress.tolerance, ROUNDING_LEVEL):
         return False
     # Where only rounding is left no further step is needed, unless that could move the inputs.
     harmless = sums.input_noise <= 1e-4 * allowed
@@ -145,7 +143,7 @@ def _judge_try(sums: Sums, progress: Progress, state: State, entering: bool) -> 
         progress.action, progress.last_error = STEP, math.inf
         return
     settled = sums.changes == 0
-    progress.proved |= sums.violated > 0 and sums.primal > LEAST_VIOLATION and sums.gap > 2 * sums.leak
+    progress.proved |= sums.violated > 0 and sums.breach > 1 and sums.gap > 2 * sums.leak
     # The plan that violates least is there once the pieces have settled.
     if progress.proved and settled:
         state.verdict = INFEASIBLE
