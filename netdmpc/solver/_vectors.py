@@ -10,6 +10,9 @@ import numpy as np
 
 from netdmpc.native._kernel import Doubles
 
+# A larger bound stands for none, and says nothing of a signal's size.
+LARGEST_BOUND = 1e8
+
 
 class Terms(NamedTuple):
     """Each variable's cost and bounds, as far as they may change between solves."""
@@ -53,8 +56,6 @@ class Primal(NamedTuple):
     gauge: Doubles
     watched: Doubles
     pull_gauge: Doubles
-    # One for an input of which no curvature is assured.
-    flat: Doubles
 
 
 class Dual(NamedTuple):

@@ -8,11 +8,13 @@ from benchmarks.plants import LIKE
 from tests.networks import case
 
 # Each once stalled the exact metric in a way of its own.
-STUBBORN = [179, 239, 398, 599, 658, 699, 856, 876, 1988, 2086, 2428, 3278]
+STUBBORN = [179, 239, 398, 599, 658, 699, 856, 876, 1988, 2086, 2428, 3278, 13356]
+# An operating point that dwarfs a violation, and a light input to an unstable plant.
+DECEPTIVE = [10796, 11556]
 PLANTS = [name for name in LIKE if name not in ("platoon100", "lattice225")]
 
 
-@pytest.mark.parametrize("seeds", [range(60), STUBBORN], ids=["first", "stubborn"])
+@pytest.mark.parametrize("seeds", [range(60), STUBBORN, DECEPTIVE], ids=["first", "stubborn", "deceptive"])
 def test_hard_problems_are_decided_rightly(seeds):
     records = [campaign.single(seed, cache=None) for seed in seeds]
     assert [str(record) for record in records if record.verdict.outcome != "right"] == []
@@ -22,6 +24,8 @@ def test_hard_closed_loops_are_decided_rightly():
     records = [record for seed in range(8) for record in campaign.loop(seed, steps=6)]
     # Inputs that rest on the kink of a price are nothing but rounding.
     records += [record for seed in (88, 108, 168) for record in campaign.loop(seed)]
+    # No penalty has to be paid, so the multipliers vanish.
+    records += campaign.loop(10048, steps=7)
     assert [str(record) for record in records if record.verdict.outcome != "right"] == []
 
 

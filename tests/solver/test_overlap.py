@@ -39,6 +39,14 @@ def test_no_verdict_on_a_hard_problem_is_wrong(seed):
     assert not oracle.judge(project, solve(project, max_iterations=2000)).wrong
 
 
+# Inputs with hardly any curvature, a bound on a state that hardly shows in the metric, and a heavy input
+# that alone can keep the bounds.
+@pytest.mark.parametrize("seed", [12445, 12746, 13739, 21518, 13421, 20785])
+def test_no_estimate_of_stiffness_decides_a_verdict(seed):
+    project = hard_project(seed)
+    assert not oracle.judge(project, solve(project, max_iterations=2000)).wrong
+
+
 def recipe(held):
     """The paper's recipe. If `held`, the first subsystem's largest state is just beyond a bound."""
     project = random_network(12).to_dict() | {"solver": {"metric": "overlap"}}

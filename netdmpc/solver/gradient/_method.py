@@ -242,9 +242,6 @@ class DualGradient:
         primal.gauge[:] = primal.weight + self._resting_rho
         if self._singular or self._following:
             stiffness, assured = self._stiffness
-            primal.flat[:] = primal.watched * (assured == 0)
-            # The estimate is still the only yardstick that such an input has.
-            assured = np.where(assured > 0, assured, stiffness)
             np.maximum(primal.gauge, primal.watched * assured, out=primal.gauge)
             primal.pull_gauge[:] = 1 / np.where(primal.watched > 0, assured, stiffness)
 

@@ -14,7 +14,7 @@ from netdmpc._arrays import Floats
 from netdmpc.native._kernel import Doubles, Integers, Step, inlined, summing_kernel
 from netdmpc.solver._products import StageMatrix
 from netdmpc.solver._state import State
-from netdmpc.solver._vectors import Dual, Primal, Terms
+from netdmpc.solver._vectors import LARGEST_BOUND, Dual, Primal, Terms
 from netdmpc.solver._workspace import Workspace
 
 # What a row may miss by, as a fraction of the tolerance, where it might hide that a hard bound is broken.
@@ -49,13 +49,14 @@ class Sums(NamedTuple):
     leak: float  # ‖AᵀΔz‖ in the inverse gauge, without what hard bounds bear
     spill: float  # the same, as Σ |AᵀΔz| · |y|
     support: float  # ‖AᵀΔz‖ in the inverse gauge, of what the hard bounds of other variables than u bear
+    leeway: float  # Σ |AᵀΔz| of u, each times its way to the bound that it is pushed towards, if any
 
     held_states: float  # how many of the `held` are not u
     limited: float  # how many of those in turn are on a hard bound
     unmet_rows: float  # the part of `residual` in rows where it is not small beside their terms
     held_rows: float  # the same in blocks that hold a variable, or less if their inputs can mend it
     loose_rows: float  # as `held_rows`, at TIGHT times the tolerance
-    broken_rows: float  # how many rows miss by more than the tolerance where they have one of the `limited`
+    broken_rows: float  # how many loose rows miss at one of the `limited`, beside how far their terms move
 
     pull: float  # ‖pull‖ in inverse stiffness
     input_pull: float  # ‖pull / stiffness‖ of u
@@ -63,7 +64,8 @@ class Sums(NamedTuple):
     input_move: float  # ‖u − centre‖
     weighted_move: float  # ‖u − centre‖ in H
     unmet_forces: float  # the part of `pull` in variables where it is not small beside their forces
-    drift: float  # ‖pull / ρ‖ of the flat u, at the stages where it is not small beside their forces
+    drift: float  # ‖pull / ρ‖ of the u without a weight, at stages where it is not small beside their forces
+    mispriced: float  # how many variables with a linear penalty and no weight fail that test
 
 
 @inlined
@@ -72,9 +74,9 @@ def read_sums(s: Doubles) -> Sums:
     return Sums(
         abs(s[0]), s[1], s[2], s[3], s[4],
         s[5], s[6], s[7], s[8], s[9], s[10], s[11], s[12], s[13],
-        s[14], s[15], s[16], s[17],
-        s[18], s[19], s[20], s[21], s[22], s[23],
-        s[24], s[25], s[26], s[27], s[28], s[29], s[30],
+        s[14], s[15], s[16], s[17], s[18],
+        s[19], s[20], s[21], s[22], s[23], s[24],
+        s[25], s[26], s[27], s[28], s[29], s[30], s[31], s[32],
     )  # fmt: skip
 
 
@@ -112,7 +114,9 @@ class Optimality:
         if proximal:
             steps += [
                 _measure_pull(w.terms, w.primal, sums),
-                _check_forces(w.transposed, w.primal, w.dual, sizes, len(sizes), pitch, w.state, sums),
+                _check_forces(
+                    w.transposed, w.terms, w.primal, w.dual, sizes, len(sizes), pitch, w.state, sums
+                ),
             ]
         return steps
 
@@ -130,7 +134,7 @@ def _measure(terms: Terms, p: Primal, d: Dual, sums: Doubles) -> None:
     sums[0], sums[1], sums[2], sums[3], sums[4] = residual, ascent + residual, residual_change, gap, rise
 
     input_change = inputs = weighted_inputs = count = compliance = cost = work = size = held = 0.0
-    distance = leak = spill = support = 0.0
+    distance = leak = spill = support = leeway = 0.0
     # A branch would keep this loop from being vectorised.
     for i in range(p.size):
         y, watched, gauge, free = p.y[i], p.watched[i], p.gauge[i], 1.0 * (p.gauge[i] > 0)
@@ -151,11 +155,13 @@ def _measure(terms: Terms, p: Primal, d: Dual, sums: Doubles) -> None:
         leak += (push - borne) ** 2 * inverse
         spill += abs(push - borne) * (abs(y) + abs(offset))
         support += (1 - watched) * borne * borne * inverse
+        room = y - terms.lower[i] if push > 0 else terms.upper[i] - y
+        leeway += watched * abs(push) * (room if room < LARGEST_BOUND else 0.0)
     sums[5], sums[6], sums[7], sums[8], sums[9] = input_change, inputs, weighted_inputs, count, compliance
     sums[10], sums[11], sums[12], sums[13] = cost, work, size, held
-    sums[14], sums[15], sums[16], sums[17] = distance, leak, spill, support
+    sums[14], sums[15], sums[16], sums[17], sums[18] = distance, leak, spill, support, leeway
     # The other kernels do not always run.
-    for i in range(18, 31):
+    for i in range(19, 33):
         sums[i] = 0.0
 
 
@@ -188,7 +194,7 @@ def _measure_pull(terms: Terms, p: Primal, sums: Doubles) -> None:
         move += p.rho[i] * moved
         input_move += p.watched[i] * moved
         weighted_move += p.watched[i] * p.weight[i] * moved
-    sums[24], sums[25], sums[26], sums[27], sums[28] = pulls, input_pull, move, input_move, weighted_move
+    sums[25], sums[26], sums[27], sums[28], sums[29] = pulls, input_pull, move, input_move, weighted_move
 
 
 @inlined
@@ -220,16 +226,29 @@ def _stage_terms(matrix: StageMatrix, line: int, x: Doubles, stage: int) -> floa
 
 
 @inlined
+def _motion(matrix: StageMatrix, line: int, y: Doubles, pitch: int) -> float:
+    """How far a row's terms move over the horizon, which an operating point does not change."""
+    total = 0.0
+    for k in range(matrix.starts[line], matrix.starts[line + 1]):
+        first = matrix.offsets[k] // pitch * pitch + 1
+        low = high = y[first]
+        for i in range(first, first + pitch - 1):
+            low, high = min(low, y[i]), max(high, y[i])
+        total += abs(matrix.values[k]) * (high - low)
+    return total
+
+
+@inlined
 def _limited_miss(
     b: _Blocks, block: int, line: int, matrix: StageMatrix, terms: Terms, p: Primal, d: Dual
 ) -> float:
-    """A row's largest squared residual where one of its block's variables, but no u, is on a hard bound."""
+    """A row's largest residual where one of its block's variables, but no u, is on a hard bound."""
     first, last, miss = b.variables[block] * b.pitch, b.variables[block + 1] * b.pitch, 0.0
     for k in range(matrix.starts[line], matrix.starts[line + 1]):
         for t in range(b.pitch - 1):
             i = matrix.offsets[k] + t
             if first <= i < last and p.gauge[i] > 0 and not p.watched[i] and _limited(terms, p.y[i], i):
-                miss = max(miss, d.residual[line * b.pitch + 1 + t] ** 2)
+                miss = max(miss, abs(d.residual[line * b.pitch + 1 + t]))
     return miss
 
 
@@ -293,17 +312,18 @@ def _check_rows(
             if size < error:
                 unmet_rows += part
                 held_rows += part if held > 0 else 0.0
-                if states > 0:
-                    miss = _limited_miss(b, block, line, matrix, terms, p, d)
-                    broken_rows += miss > state.tolerance**2 * size
+            if states > 0:
+                miss = _limited_miss(b, block, line, matrix, terms, p, d)
+                broken_rows += miss > state.tolerance * _motion(matrix, line, p.y, pitch)
             loose_rows += part if held > 0 else 0.0
-    sums[18], sums[19], sums[20], sums[21], sums[22] = held_states, limited, unmet_rows, held_rows, loose_rows
-    sums[23] = broken_rows
+    sums[19], sums[20], sums[21], sums[22], sums[23] = held_states, limited, unmet_rows, held_rows, loose_rows
+    sums[24] = broken_rows
 
 
 @summing_kernel
 def _check_forces(
     transposed: StageMatrix,
+    terms: Terms,
     p: Primal,
     d: Dual,
     sizes: Doubles,
@@ -313,7 +333,7 @@ def _check_forces(
     sums: Doubles,
 ) -> None:
     _line_sizes(d.z, sizes, lines, pitch)
-    unmet = drift = 0.0
+    unmet = drift = mispriced = 0.0
     for line in range(p.size // pitch):
         error = part = 0.0
         for i in range(line * pitch, (line + 1) * pitch):
@@ -324,6 +344,10 @@ def _check_forces(
             unmet += part
         for t in range(pitch - 1):
             i = line * pitch + 1 + t
-            if p.flat[i] and abs(p.pull[i]) > state.tolerance * _stage_terms(transposed, line, d.z, t):
-                drift += (p.pull[i] / p.rho[i]) ** 2
-    sums[29], sums[30] = unmet, drift
+            pull, slope = p.pull[i], terms.soft_linear[i]
+            if p.weight[i] > 0 or not (p.watched[i] or slope > 0):
+                continue
+            if abs(pull) > state.tolerance * (slope + _stage_terms(transposed, line, d.z, t)):
+                drift += p.watched[i] * (pull / p.rho[i]) ** 2
+                mispriced += slope > 0
+    sums[30], sums[31], sums[32] = unmet, drift, mispriced

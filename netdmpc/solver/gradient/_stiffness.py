@@ -58,7 +58,7 @@ def estimate_stiffness(name: str, around: Mapping[str, Any]) -> tuple[Floats, Fl
     matrix, weights = strip.dense(), strip.stacked_compliance()
     rough = _rough_scale(matrix, weights, np.concatenate(defined))
     stiffness = _estimate(matrix, weights, rough[:, None], outside, spans[name])
-    doubtful = stiffness < DOUBTFUL * rough[spans[name], None]
+    doubtful = (stiffness < DOUBTFUL * rough[spans[name], None]) & (seen[name] > 0)
     return stiffness, np.where(doubtful, np.minimum(seen[name], stiffness), stiffness)
 
 

@@ -31,8 +31,6 @@ PULL_MARGIN = 0.1
 RESIDUAL_MARGIN, HELD_RESIDUAL_MARGIN = 0.3, 0.1
 # A variable that fails its own test must count for this little in the whole.
 FORCE_MARGIN = 1e-3
-# No curvature limits how far a flat input has yet to go, so its forces must balance, or it must be at rest.
-DRIFT_MARGIN = 1e-6
 # Behind a hard bound on a state, a small gap and a residual that stands still may hide a large multiplier.
 LIMITED_GAP_MARGIN = 0.002
 PLATEAU, LONGEST_PLATEAU = 10.0, 1e3
@@ -150,7 +148,7 @@ def _judge(state: State, sums: Sums) -> int:
         inner = max(
             estimate * _plateau(sums, comparable), _row_error(sums, lightest), _gap(sums, scale, floor)
         )
-    # How little a broken bound weighs in the metric says nothing of what keeping it would take.
+    # How little a broken row weighs in the metric says nothing of what keeping it would take.
     if sums.broken_rows > 0 and sums.residual > noise:
         inner = math.inf
     outer = max(
@@ -160,7 +158,11 @@ def _judge(state: State, sums: Sums) -> int:
     if sums.pull > noise:
         least = min(lightest, max(sums.cost + sums.work, floor))
         outer = max(outer, math.sqrt(sums.unmet_forces / least) / FORCE_MARGIN)
-    outer = max(outer, math.sqrt(sums.drift / inputs) / DRIFT_MARGIN)
+    # Without a weight nothing limits how far a variable has to go, so its forces must balance. An input on
+    # which they vanish can only stand still.
+    if sums.mispriced > 0:
+        outer = max(outer, 2 * tolerance)
+    outer = max(outer, tolerance * math.sqrt(sums.drift / inputs) / ROUNDING)
     # Each is compared by itself, so that a NaN can never pass.
     if inner <= tolerance and outer <= tolerance:
         return SOLVED
@@ -231,6 +233,8 @@ def _infeasible(state: State, sums: Sums, noise: float) -> bool:
     # Heavy weights on held variables inflate the residual, so it counts for no more than at first.
     reach = math.sqrt(sums.leak) * math.sqrt(max(sums.distance, min(sums.residual, state.first)))
     far = sums.rise > state.proof_distance * max(reach, sums.spill)
+    # A heavy input stays near zero for long, so the proof must cover all that its bounds allow.
+    far = far and sums.rise > sums.leeway
     # Bounds on inputs alone can always be kept, however far the states go.
     blamed = state.overdetermined or sums.support > INFEASIBLE_DISTANCE * sums.leak
     return bool(sums.residual > 1e6 * noise and far and blamed)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from netdmpc.native._kernel import Doubles, inlined, kernel
 from netdmpc.solver._products import StageMatrix
-from netdmpc.solver._vectors import Dual, Primal, Terms
+from netdmpc.solver._vectors import LARGEST_BOUND, Dual, Primal, Terms
 from netdmpc.solver.newton._records import (
     INPUT,
     KNOWN,
@@ -25,8 +25,6 @@ EFFORTS = ((1e9, 1e-9, 1e-14), (1e14, 1e-12, 1e-26), (1e20, 1e-15, 1e-40), (1e7,
 PHYSICAL_FACTOR = 1e3
 # A weight stays until it is off by this factor, so that the factor can be kept.
 SLACK = 30.0
-# A larger bound stands for none, and says nothing of a signal's size.
-LARGEST_BOUND = 1e8
 # The least size of a force, beside the cost over its variable's unit. What stationarity allows of that is
 # the rounding of the cost.
 IDLE_FORCE = 1e-6
