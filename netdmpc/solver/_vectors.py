@@ -10,6 +10,9 @@ import numpy as np
 
 from netdmpc.native._kernel import Doubles
 
+# A larger bound stands for none, and says nothing of a signal's size.
+LARGEST_BOUND = 1e8
+
 
 class Terms(NamedTuple):
     """Each variable's cost and bounds, as far as they may change between solves."""
