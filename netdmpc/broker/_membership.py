@@ -65,7 +65,7 @@ class Membership:
         self._note(event, process=process)
 
     def excuse(self, seconds: float, now: float) -> None:
-        """The broker itself was away for so long. What it has read since may be a dead process's last words."""
+        """The broker itself was away for so long. What it has read since may be from a dead process."""
         self._claims = {}
         for seat in self.seats.values():
             seat.heard = min(seat.heard + seconds, now)
