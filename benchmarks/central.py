@@ -75,7 +75,7 @@ class Task:
             passed += [result] * bool(result["error"] <= ERROR)
             if passed and count + 1 >= tries:
                 return min(passed, key=lambda result: result["seconds"]) | {"setup": solver.setup_seconds}
-            tolerance = min(tolerance * np.clip(0.8 * ERROR / result["error"], 0.1, 2), 0.1)
+            tolerance = min(tolerance * np.clip(0.8 * ERROR / max(result["error"], 1e-300), 0.1, 2), 0.1)
         return {"seconds": np.inf, "iterations": np.inf, "tolerance": tolerance}
 
 

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Collection
+from functools import lru_cache
 
 from netdmpc.gateway._agreement import ManySites, OneSite, Part
 from netdmpc.gateway._bulletins import Bulletins
@@ -56,6 +57,7 @@ class Asking:
         # The incarnations of the nodes that have answered, until the first step.
         self.answered: set[int] = set()
         self._granted: dict[str, list[str]] = {}
+        self._signature_of = lru_cache(1)(signature_of)
 
     @property
     def _roster(self) -> Roster:
@@ -151,7 +153,7 @@ class Asking:
         alike = hello.additions >= len(added) and all(
             member.rounds == hello.member.rounds for member in self.reach.members.values()
         )
-        if not (granted and own and alike) or mismatch(hello.outline, signature_of(project), added):
+        if not (granted and own and alike) or mismatch(hello.outline, self._signature_of(project), added):
             raise Malformed("a node that only the broker can admit")
         if self.reach.admit(process, hello.member, time.monotonic()):
             self._process.reconnect(remember=True)

@@ -67,7 +67,7 @@ class Gateway(Participant):
             self._end()
         finally:
             self.side.close()
-            self.close(run_is_over=self._closed or (not self.stop and self._resumed and not self._backlog))
+            self.close(run_is_over=self._closed)
 
     def step(self) -> None:
         self._clock.begin()
@@ -120,7 +120,7 @@ class Gateway(Participant):
             for step, command in roster.pending:
                 with suppress(InputError):
                     if step >= self._first_step:
-                        self.side.submit(command, self.side.step + self._stepping)
+                        self.side.agenda.submit(command, self.side.step + self._stepping)
         elif message.kind == "command":
             self._command(Command.read(message.body))
 
@@ -150,7 +150,7 @@ class Gateway(Participant):
                 raise InputError(f"{min(new)}: {min(old)} is of a release that cannot take it; upgrade it")
             else:
                 self._grow()
-                self.side.submit(command, step)
+                self.side.agenda.submit(command, step)
         except InputError as refusal:
             error = str(refusal)
         self.uplink.send("answer", Answer(id=command.id, error=error, result={"step": step}))
@@ -203,7 +203,7 @@ class Gateway(Participant):
         }
 
         def missing() -> list[str]:
-            return sorted(needed.difference(*(member.subsystems for member in asking.reach.members.values())))
+            return sorted(needed.difference(*(member.subsystems for member in asking.reach.answering())))
 
         end = time.monotonic() + (self.timeout if begun else self.project.network.join_timeout)
         while not self.wait(lambda: not missing() or self._ending(), min(10.0, end - time.monotonic())):
@@ -254,6 +254,7 @@ class Gateway(Participant):
         for node in self._asking.reach.members:
             self.mesh.send(node, "stop", self.uplink.member.incarnation)
         self.mesh.flush(200)
+        self._closed = self._closed or written
         if not written:
             raise RunError(
                 f"the broker did not come back: the last {len(self._backlog)} steps are not in the run folder"

@@ -1,6 +1,5 @@
 """The plant's side of a step, with no sockets: events, measuring, and an input whatever happens."""
 
-import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,18 +9,18 @@ from netdmpc._arrays import Floats
 from netdmpc._errors import InputError
 from netdmpc._status import Status
 from netdmpc.estimation._estimator import Estimate
+from netdmpc.gateway._agenda import Agenda
 from netdmpc.gateway._clock import StepClock
 from netdmpc.gateway._estimates import Estimates
 from netdmpc.gateway._last_plans import LastPlans
 from netdmpc.gateway._outlooks import Outlooks
 from netdmpc.gateway._plant_io import PlantIo
 from netdmpc.gateway._plants import build_plant
-from netdmpc.gateway._saved_series import restore_overrides, schedules
+from netdmpc.gateway._saved_series import overrides, restore_overrides, schedules
 from netdmpc.model._history import History
 from netdmpc.model._project import Project
 from netdmpc.model._readout import of_sensors, outputs_of, states_among
 from netdmpc.model._scenario import Scenario
-from netdmpc.model._subsystem import Event
 from netdmpc.mpc._cost import tracking_cost
 from netdmpc.mpc._holds import Hold, holds
 from netdmpc.mpc._lowering import stage_count
@@ -29,32 +28,19 @@ from netdmpc.mpc._sensors import Sensors, expected, told
 from netdmpc.mpc._wiring import Wiring
 from netdmpc.net._messages import (
     Checkpoint,
-    Command,
     Measurement,
     Outlook,
-    Overrides,
     Plan,
     Record,
     Reply,
     Row,
     Tunings,
 )
-from netdmpc.project._changes import read_change
-from netdmpc.project._writer import event_table, plain
 from plant_sim import Plant
 
 READ_BACK_ROUNDING = 1e-6
 # Of the steps that a gateway was away for, so many are made up for in the record of inputs.
 MOST_SKIPPED = 1000
-
-
-def _carry_out(command: Command, scenario: Scenario) -> Event:
-    if command.action == "set":
-        return scenario.set(command.subsystem, read_change(scenario, command.subsystem, command.values))
-    if command.action == "stop_safely":
-        scenario.stopping = True
-        return Event(scenario.step, "", "stopping", {})
-    return scenario.connect(command.subsystem, command.action == "plug")
 
 
 def _addresses(names: Sequence[str], wiring: Wiring) -> list[str]:
@@ -78,7 +64,7 @@ class PlantSide:
         self.stopped = False
         self._sensors, self._holds = Sensors(self.scenario, trusting=False), dict[str, Hold]()
         self._events: list[dict[str, Any]] = []
-        self._commands: list[Command] = []
+        self.agenda = Agenda(self.scenario, self.note)
         self._applied = {name: part.u_prev for name, part in project.subsystems.items()}
         self._measured: dict[str, Floats] = {}
         # The states among those, and the same with each missing one held at its last value.
@@ -89,7 +75,6 @@ class PlantSide:
         self._abroad = Outlooks(self.scenario, self._history, self._estimates)
         self._moved: list[str] = []
         self._troubles: dict[str, str] = {}
-        self._unfit: dict[str, str] = {}
 
     def note(self, event: str, **details: Any) -> None:
         self._events.append({"step": self.step, "event": event, **details})
@@ -108,7 +93,7 @@ class PlantSide:
         try:
             plant = self._build(self.scenario)
         except InputError as error:
-            self._unfit |= dict.fromkeys(new, f"the plant cannot take it: {error}")
+            self.agenda.unfit |= dict.fromkeys(new, f"the plant cannot take it: {error}")
             return
         snapshot = self.io.snapshot()
         self.close()
@@ -131,34 +116,9 @@ class PlantSide:
         self.io.restore(checkpoint.plant)
         self.step, self._previous = checkpoint.step + 1, checkpoint.step
 
-    def submit(self, command: Command, step: int) -> None:
-        """Queue an operator's change for `step`, the next to begin, or raise if it would not fit then."""
-        if command.action == "plug" and command.subsystem in self._unfit:
-            raise InputError(f"plugging {command.subsystem!r}: {self._unfit[command.subsystem]}")
-        trial = copy.copy(self.scenario)
-        trial.advance(step)
-        for queued in [*self._commands, command]:
-            _carry_out(queued, trial)
-        self._commands.append(command)
-
     def begin(self) -> None:
         """Let this step's events and commands take effect, then measure."""
-        events, refusals = self.scenario.advance(self.step)
-        for command in self._commands:
-            try:
-                events.append(_carry_out(command, self.scenario))
-            except InputError as error:
-                refusals.append(str(error))
-        self._commands = []
-        for event in events:
-            table = plain(event_table(event), for_json=True)
-            self.note(
-                event.action,
-                subsystem=event.subsystem,
-                **({"values": table["set"]} if "set" in table else {}),
-            )
-        for refusal in refusals:
-            self.note("refused", detail=refusal)
+        self.agenda.advance(self.step)
         self._trouble("unstable_model", self.scenario.project.instability or "")
         self._trouble("forecast_ended", ", ".join(self.scenario.stale()))
         self._measure()
@@ -182,7 +142,9 @@ class PlantSide:
             wiring=wiring_id,
             step=self.step,
             subsystems={name: (self._measured[name], self._applied[name]) for name in names},
-            overrides=self._overrides(_addresses(names, wiring), stage_count(self.scenario.project) + 1),
+            overrides=overrides(
+                self.scenario, _addresses(names, wiring), stage_count(self.scenario.project) + 1
+            ),
             outside={
                 name: abroad.get(name) or self._forecast(name, now[name], held[name]) for name in outside
             },
@@ -352,7 +314,7 @@ class PlantSide:
         return Checkpoint(
             step=self.step,
             absent=sorted(scenario.absent),
-            overrides=self._overrides(list(scenario.overrides), None),
+            overrides=overrides(self.scenario, list(scenario.overrides), None),
             applied=self._applied,
             plant=self.io.snapshot(),
             tunings=scenario.tunings,
@@ -421,17 +383,3 @@ class PlantSide:
         if moved and moved != self._moved and not self.shadow:
             self.note("input_moved", subsystems=moved)
         self._moved = moved
-
-    def _overrides(self, names: Sequence[str], length: int | None) -> Overrides:
-        """With `length`, long series are cut to the rows that this step looks at."""
-        changed = self.scenario.overrides
-        return {
-            name: {
-                key: (self.step, series.window(self.step, length or stage_count(self.scenario.project) + 1))
-                if series.timed or (length and len(series.rows) > 1)
-                else (series.start, series.rows)
-                for key, series in changed[name].items()
-            }
-            for name in names
-            if name in changed
-        }

@@ -44,6 +44,9 @@ class Reach:
                 self._probes.presume_silent(process, now)
         self.members = self.members | listed
 
+    def answering(self) -> list[Member]:
+        return [member for process, member in self.members.items() if process not in self._probes.silent]
+
     def admit(self, process: str, member: Member, now: float) -> bool:
         """Without the broker's word. False while an earlier holder of its place may still be running."""
         if self.members.get(process) == member or member.incarnation in self._gone:

@@ -1,11 +1,27 @@
-"""Series that go by the clock, to and from a checkpoint."""
+"""Changed series, to and from messages and checkpoints."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from netdmpc.model._calendar import Calendar
 from netdmpc.model._scenario import Scenario
 from netdmpc.model._series import Columns, Series, Timed, side_by_side
-from netdmpc.net._messages import Checkpoint, Schedules, SeriesPart
+from netdmpc.mpc._lowering import stage_count
+from netdmpc.net._messages import Checkpoint, Overrides, Schedules, SeriesPart
+
+
+def overrides(scenario: Scenario, names: Sequence[str], length: int | None) -> Overrides:
+    """With `length`, long series are cut to the rows that this step looks at."""
+    changed, step = scenario.overrides, scenario.step
+    return {
+        name: {
+            key: (step, series.window(step, length or stage_count(scenario.project) + 1))
+            if series.timed or (length and len(series.rows) > 1)
+            else (series.start, series.rows)
+            for key, series in changed[name].items()
+        }
+        for name in names
+        if name in changed
+    }
 
 
 def schedules(scenario: Scenario) -> Schedules:

@@ -28,6 +28,8 @@ STATE_FOLDER = "NETDMPC_STATE"
 FORMAT = pack({"format": 1})
 HEAD = struct.Struct("<II")
 SYNC_SECONDS = 1.0
+# A disk that hangs must not fill the memory.
+MOST_WAITING = 10_000
 
 
 def _framed(entries: Iterable[bytes]) -> bytes:
@@ -101,7 +103,7 @@ class LocalState:
         return lock
 
     def _put(self, path: Path, entries: list[bytes], replace: bool) -> None:
-        if self._lock:
+        if self._lock and self._jobs.qsize() < MOST_WAITING:
             self._jobs.put((path, entries, replace))
 
     def _write(self) -> None:

@@ -287,7 +287,7 @@ def test_a_fresh_forecast_needs_no_file_at_the_gateway_and_survives_a_restart(as
     command, project = command_of(assignment, monkeypatch), mixed()._project
     Path("w.csv").unlink()
     first, second = PlantSide(project), PlantSide(project)
-    first.submit(command, 0)
+    first.agenda.submit(command, 0)
     first.begin()
     second.resume(Checkpoint.read(unpack(pack(first.finish([], None).checkpoint))))
     before, after = (side.scenario.signal("room", "disturbance").window(1, 200) for side in (first, second))
