@@ -454,7 +454,9 @@ def _own(rng, project):
 def _set_state_bound(project, name, index, sign, value):
     """A hard bound sign·x ≤ value, as a constraint row where the subsystem's own bounds are taken."""
     part, side = project["subsystems"][name], "max" if sign > 0 else "min"
-    if "x_min" in part or "x_max" in part:
+    # Bounds that cross are refused when the project is read.
+    terminal = part.get("xf_min" if sign > 0 else "xf_max")
+    if "x_min" in part or "x_max" in part or (terminal is not None and sign * terminal[index] > value):
         row = np.eye(len(part["A"]))[[index]]
         project.setdefault("constraints", {})[f"limit-{name}"] = {"x": {name: row}, side: sign * value}
     else:

@@ -4,7 +4,6 @@ import re
 import shlex
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
 import pytest
@@ -15,7 +14,7 @@ from netdmpc import examples, general
 from netdmpc.cli._app import app
 from netdmpc.drill._script import KEYS, DrillTable, shipped
 from netdmpc.project._schema import ProjectTable
-from tests.processes import cli, drill
+from tests.processes import cli
 
 TOP = Path(__file__).parents[1]
 
@@ -40,7 +39,7 @@ def test_a_page_runs_from_top_to_bottom(name, tmp_path):
         elif language == "sh":
             for line in text.splitlines():
                 command, *arguments = shlex.split(line, comments=True)[1:]
-                (drill if command == "drill" else partial(cli, command))(*arguments, cwd=tmp_path)
+                cli(command, *arguments, *["--patient"] * (command == "drill"), cwd=tmp_path, timeout=170)
 
 
 def keys_of(table):
