@@ -5,6 +5,7 @@ have the same numbers have the same layout.
 """
 
 from collections.abc import Callable, Collection, Mapping
+from itertools import combinations
 
 from netdmpc.net._codec import Malformed
 from netdmpc.net._messages import Bulletin, Member, Outlook, Pair
@@ -95,8 +96,13 @@ class Bulletins:
             else:
                 lost = waiting and now - (self._since if site in self.current else self._began) > patience
             if lost or (waiting and site in self.latest and self.latest[site].step > self._step):
-                self._hears.remove(site)
-                self._note("site_lost", site=site)
+                self._drop(site)
+        # All of a group must hear each other. Of two partners that do not, the later by name is left out.
+        partners = [s for s in sorted(self._hears) if self._agrees(s) and self._site in self.current[s].hears]
+        for one, other in combinations(partners, 2):
+            mutual = one in self.current[other].hears and other in self.current[one].hears
+            if not mutual and self._hears >= {one, other}:
+                self._drop(other)
 
     def group(
         self, gateway: Member, hosts: dict[str, Member], cuts: list[Pair], absent: list[str], more: object
@@ -137,6 +143,10 @@ class Bulletins:
         if self._changed or now - self._sent >= interval:
             self._publish()
         return self._sent + interval
+
+    def _drop(self, site: str) -> None:
+        self._hears.remove(site)
+        self._note("site_lost", site=site)
 
     def _agrees(self, site: str) -> bool:
         bulletin = self.current.get(site)

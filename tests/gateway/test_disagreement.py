@@ -118,3 +118,23 @@ def test_sites_that_reach_each_other_agree_whatever_the_order_of_their_bulletins
         expected = [other for other in names if {(name, other), (other, name)} <= reaches]
         assert [bulletin.site for bulletin in group] == expected
         assert len({sites[other].wiring for other in expected}) == 1
+
+
+def test_two_sites_that_have_given_up_on_each_other_do_not_share_a_third():
+    flying, sites = [], {}
+    for name in "ABC":
+        send = lambda to, bulletin, name=name: flying.append((name, to, bulletin.model_copy(deep=True)))  # noqa: E731
+        sites[name] = Bulletins(name, set("ABC") - {name}, send, lambda *_, **__: None, 2.0)
+        sites[name].begin(-1, {}, 0.0, realtime=False)
+    sites["B"].group(member("B"), {}, [], [], None)
+    sites["A"].take(next(bulletin for _, to, bulletin in flying if to == "A"), "B", 0.9)
+    sites["A"].give_up_on(0.5, 1.0)
+    for _ in range(8):
+        groups = {}
+        for name, site in sites.items():
+            site.give_up_on(9.0, 1.0)
+            groups[name] = "".join(b.site for b in site.group(member(name), {}, [], [], None) or ())
+        while flying:
+            sender, to, bulletin = flying.pop(0)
+            sites[to].take(bulletin, sender, 1.0)
+    assert groups == {"A": "AB", "B": "AB", "C": "C"}
