@@ -14,6 +14,7 @@ import netdmpc
 from benchmarks.bare import BareChain
 from benchmarks.harness import COMMAND, print_table
 from netdmpc.gateway._plants import build_plant
+from netdmpc.model._scenario import Scenario
 
 # Nodes, steps, and whether with CURVE.
 SETTINGS = ((4, 600, False), (4, 600, True), (20, 100, False), (20, 100, True))
@@ -37,7 +38,7 @@ class TakingTurns:
     """The chain's plant. Now and then it lets the bare loop run, so that both meet the same machine."""
 
     def __init__(self, count: int, curve: bool, log: str) -> None:
-        self._plant, self._bare = build_plant(chain(count)._project), BareChain(count, curve)
+        self._plant, self._bare = build_plant(Scenario(chain(count)._project)), BareChain(count, curve)
         self._count, self._log, self._seconds = count, Path(log), []
         self.measure = self._plant.measure
 
