@@ -54,7 +54,7 @@ class Asking:
             self.bulletins = Bulletins(site, self._others.values(), self._post, side.note, self._timeout)
             self._agreement = ManySites(process.me, side, self.turns, self.bulletins)
         self._mesh.on_ready = self.turns.send_to
-        # The incarnations of the nodes that have answered, until the first step.
+        # The incarnations of the nodes and gateways that have been heard, until the first step.
         self.answered: set[int] = set()
         self._granted: dict[str, list[str]] = {}
         self._signature_of = lru_cache(1)(signature_of)
@@ -86,13 +86,13 @@ class Asking:
         elif kind == "echo":
             if self.reach.echo(sender, echo := Echo.read(message.body)):
                 self._agreement.outdo(echo.turn)
-                if self.turns.layout is None:
-                    self.answered.add(echo.incarnation)
+                self._heard_from(echo.incarnation)
         elif kind == "hello" and self._uplink.roster is not None:
             self._hello(sender, Hello.read(message.body))
         elif kind == "bulletin" and self.bulletins and sender in self._others:
             bulletin = Bulletin.read(message.body)
             process = gateway_name(bulletin.site)
+            self._heard_from(bulletin.gateway.incarnation)
             fresh = self.bulletins.take(bulletin, self._others[sender], time.monotonic())
             if fresh and self._gateways.get(process) != bulletin.gateway:
                 self._gateways[process] = bulletin.gateway
@@ -135,6 +135,10 @@ class Asking:
             if issued is not None and not turns.asked:
                 break
         turns.end(time.monotonic())
+
+    def _heard_from(self, incarnation: int) -> None:
+        if self.turns.layout is None:
+            self.answered.add(incarnation)
 
     def _part(self, hurried: bool, gains: bool) -> Part:
         connected = self._uplink.connected

@@ -74,3 +74,15 @@ def test_a_site_that_is_cut_off_plans_around_the_filters_and_dead_times_of_the_o
 def test_a_gateway_says_what_it_lacks(arguments, told, tmp_path):
     file = write(tmp_path / "project.toml", split(example("tanks"), 2))
     assert told in cli("plant", file, "--broker", "tcp://127.0.0.1:1", *arguments, expect=2).stderr
+
+
+def test_a_gateway_with_neither_broker_nor_node_goes_on_when_it_hears_another_site(tmp_path):
+    (tmp_path / "drill.toml").write_text(
+        'project = "tanks"\nsteps = 20\nperiod = 0.2\ntimeout = 0.6\n'
+        'sites = { west = ["left"], east = ["right"] }\n'
+        'faults = [{ kind = "kill", process = "broker", step = 1, until = 17 },\n'
+        '  { kind = "isolate", subsystems = ["right"], step = 2, until = 17 },\n'
+        '  { kind = "kill", site = "east", step = 3, until = 5 }]\n'
+    )
+    cli("drill", tmp_path / "drill.toml", "--patient", "--out", tmp_path / "run", timeout=170)
+    assert set(netdmpc.load_run(tmp_path / "run").status["right"][12:17]) <= {"last_plan", "safe_input"}
