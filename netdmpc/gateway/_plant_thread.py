@@ -2,12 +2,14 @@
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
 from plant_sim import Plant
+
+STUCK_SECONDS = 2.0
 
 
 class PlantThread:
@@ -27,6 +29,10 @@ class PlantThread:
         return partial(self._call, name, getattr(self._plant, name))
 
     def _call(self, name: str, method: Callable[..., Any], *arguments: Any) -> Any:
+        if name in ("restore", "close"):
+            # They are no part of a step, and may take their time unless the plant hangs already.
+            stuck = wait([self._last], STUCK_SECONDS).not_done
+            return None if stuck else self._submit(partial(method, *arguments)).result()
         # Nothing is queued behind a call that hangs: an old input must never be written late.
         if not self._last.done():
             raise TimeoutError("an earlier call of the plant has not returned")

@@ -95,3 +95,10 @@ def test_local_state_has_one_owner_and_gives_what_is_whole(tmp_path, monkeypatch
             assert second.records() == entries[: max(4 - -((cut - len(whole)) // 17), 0)]
     second.close(run_is_over=True)
     assert not list(tmp_path.iterdir())
+
+
+def test_closing_a_plant_is_not_held_to_the_time_of_a_step():
+    closed = []
+    plant = SimpleNamespace(close=lambda: closed.append(threading.Event().wait(0.05)))
+    PlantThread(lambda: plant, lambda: 0.0).close()
+    assert closed == [False]
