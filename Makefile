@@ -25,8 +25,8 @@ systemd: .venv/.has-base
 	tests/deploy/booted/boot.sh build/systemd
 
 soak: .venv/.has-bench
-	$(BIN)/python -m benchmarks.soak --sites
-	$(BIN)/python -m benchmarks.soak --sites --steps 2000 --every 50 --period 0.2
+	$(BIN)/python -m benchmarks.soak --every 2000
+	$(BIN)/python -m benchmarks.soak --sites --steps 1000 --every 50 --period 0.2 --seed 1
 	$(BIN)/python -m benchmarks.year
 
 failures: .venv/.has-bench

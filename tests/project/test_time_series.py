@@ -16,6 +16,7 @@ import netdmpc
 from netdmpc import examples
 from netdmpc.cli._operating import _assignment
 from netdmpc.gateway._plant_side import PlantSide
+from netdmpc.gateway._saved_series import overrides
 from netdmpc.model._review import overview, warnings
 from netdmpc.model._scenario import Scenario
 from netdmpc.net._codec import pack, unpack
@@ -293,7 +294,8 @@ def test_a_fresh_forecast_needs_no_file_at_the_gateway_and_survives_a_restart(as
     before, after = (side.scenario.signal("room", "disturbance").window(1, 200) for side in (first, second))
     assert np.array_equal(before, after)
     assert after[90:92, 0].tolist() == [1, 2]
-    start, rows = second._overrides(["room"], 25)["room"]["disturbance"]
+    second.begin()
+    start, rows = overrides(second.scenario, ["room"], 25)["room"]["disturbance"]
     assert (start, rows.tolist()) == (1, after[:25].tolist())
 
 
