@@ -1,6 +1,7 @@
 """The kinds of process."""
 
 import gc
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -26,6 +27,7 @@ from netdmpc.cli._options import (
 
 if TYPE_CHECKING:
     from netdmpc.model._project import Project
+    from netdmpc.process._lifecycle import Stop
     from netdmpc.process._participant import Placement
 
 
@@ -73,6 +75,19 @@ def _placement(
         keys,
         insecure,
     )
+
+
+def _serve(
+    run: Callable[["Stop"], None], project: "Project", process: str, placement: "Placement", supervised: bool
+) -> None:
+    from netdmpc.process._lifecycle import stopping
+    from netdmpc.process._supervision import supervise
+
+    with stopping() as stop:
+        if supervised:
+            supervise(lambda: run(stop), project, process, placement, stop)
+        else:
+            run(stop)
 
 
 def broker(
@@ -161,8 +176,7 @@ def node(
     from netdmpc.native._library import load_kernels
     from netdmpc.node._node import Node
     from netdmpc.process._hosts import claim
-    from netdmpc.process._lifecycle import log_as, pulsing, stopping
-    from netdmpc.process._supervision import supervise
+    from netdmpc.process._lifecycle import log_as, pulsing
     from netdmpc.project._loading import keeping
 
     process, own = claim(project, subsystem, shard, shards)
@@ -170,18 +184,14 @@ def node(
     project = keeping(project, set(own))
     placement = _placement(project, process, broker, bind, advertise, keys, insecure)
 
-    def run() -> None:
+    def run(stop: "Stop") -> None:
         project.require_models(own)
         # The first start compiles, for longer than a watchdog may wait.
         with pulsing():
             load_kernels()
         Node(project, process, own, placement, stop).run()
 
-    with stopping() as stop:
-        if supervised:
-            supervise(run, project, process, placement, stop)
-        else:
-            run()
+    _serve(run, project, process, placement, supervised)
 
 
 def plant(
@@ -212,8 +222,7 @@ def plant(
     from netdmpc.net._endpoints import Endpoint
     from netdmpc.net._messages import SIMULATOR, gateway_name
     from netdmpc.process._hosts import stations
-    from netdmpc.process._lifecycle import log_as, stopping
-    from netdmpc.process._supervision import supervise
+    from netdmpc.process._lifecycle import log_as
     from netdmpc.project._loading import at_site
 
     project = project.with_settings("plant", shadow=True) if shadow else project
@@ -231,14 +240,10 @@ def plant(
         scope = places.get(process, station).advertised.scope
         placement = replace(placement, simulator=station.advertised.through(scope))
 
-    def run() -> None:
+    def run(stop: "Stop") -> None:
         Gateway(project, placement, stop, realtime, site).run(steps)
 
-    with stopping() as stop:
-        if supervised:
-            supervise(run, project, process, placement, stop)
-        else:
-            run()
+    _serve(run, project, process, placement, supervised)
 
 
 def simulator(
