@@ -57,8 +57,10 @@ def drive(works, traffic=None, most=np.inf, watch=None):
                 results[name] = done.value
         assert not (sent and results), "the shards did not stop together"
         inboxes = {
-            name: {peer: copy(sent[peer][name]) for peer in payloads} for name, payloads in sent.items()
+            name: {peer: copy(sent[peer][name]) for peer in getattr(payloads, "awaited", payloads)}
+            for name, payloads in sent.items()
         }
+        assert sum(map(len, inboxes.values())) == sum(map(len, sent.values())), "a payload was not awaited"
         rounds += any(sent.values())
         for payload in (payload for payloads in sent.values() for payload in payloads.values() if watch):
             watch(payload)

@@ -78,6 +78,7 @@ class Worker:
         for index, shard in enumerate(shards):
             lockstep.start(
                 (self._turn, shard.communicator.topology.root),
+                shard.communicator.peers,
                 work(problem, shard),
                 partial(outcomes.__setitem__, index),
             )

@@ -1,15 +1,14 @@
-"""Lock-step rounds over a transport that may lose, repeat, delay and reorder messages.
+"""Rounds over a transport that may lose, repeat, delay and reorder messages.
 
-A conversation is a generator that yields a payload for each peer and is resumed with one from
-each. Peers are never more than a round apart, so the last two rounds are all that anyone can ask
-to be sent again.
+A conversation is a generator that yields payloads for its peers, and is resumed with those that it
+awaits. The frames from one peer to another are numbered, and taken in that order.
 """
 
 import logging
 import struct
 import time
-from collections import OrderedDict
-from collections.abc import Callable, Generator
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import zmq
@@ -17,44 +16,45 @@ import zmq
 from netdmpc._errors import InputError
 from netdmpc.net._codec import Malformed, Message, encode
 from netdmpc.net._mesh import TICK_SECONDS, Mesh
+from netdmpc.solver._communicator import MOST_AHEAD, Rounds, Sparse
 
 log = logging.getLogger("netdmpc")
 Key = tuple[int, str]
-Work = Generator[dict[str, Any], dict[str, Any], Any]
 
 ROUND_KINDS = ("round", "again", "quit")
 MAX_EARLY = 256
 SLICE_SECONDS = 0.002
-# The end of a round's envelope, with the round's number and the payload's length at a fixed width.
+# The end of a round's envelope, with the frame's number and the payload's length at a fixed width.
 STAMP, UINT32, BIN32 = struct.Struct(">IBI"), b"\xce", 0xC6
 
 
-class _Conversation:
-    __slots__ = (
-        "arrived",
-        "due",
-        "ended",
-        "frames",
-        "heads",
-        "key",
-        "next",
-        "older",
-        "patience",
-        "round",
-        "work",
-    )
+class _Line:
+    """What a conversation has to do with one peer."""
 
-    def __init__(self, key: Key, work: Work, ended: Callable[[Any], None]) -> None:
-        self.work: Work | None = work
+    __slots__ = ("asked", "awaited", "early", "head", "peer", "recent", "sent", "taken")
+
+    def __init__(self, peer: str, head: bytes) -> None:
+        # `head` is how the frames to it begin.
+        self.peer, self.head = peer, head
+        self.sent = self.taken = 0
+        self.recent: deque[bytes] = deque(maxlen=MOST_AHEAD)
+        # By number: what came before it was awaited.
+        self.early: dict[int, Any] = {}
+        self.awaited = False
+        # The last number that was asked for again, and so may well come twice.
+        self.asked = -1
+
+
+class _Conversation:
+    __slots__ = ("arrived", "due", "ended", "key", "lines", "missing", "patience", "work")
+
+    def __init__(self, key: Key, work: Rounds[Any], ended: Callable[[Any], None]) -> None:
+        self.work: Rounds[Any] | None = work
         self.key, self.ended = key, ended
-        # By peer: how the frames to it begin.
-        self.heads: dict[str, bytes] = {}
-        self.round = -1
-        # Sent in this round and the one before; received for this round and the one after.
-        self.frames: dict[str, bytes] = {}
-        self.older: dict[str, bytes] = {}
-        self.arrived: dict[str, Any] = {}
-        self.next: dict[str, Any] = {}
+        self.lines: dict[str, _Line] = {}
+        # What the work is to be resumed with, once nothing is missing.
+        self.arrived: Any = None
+        self.missing = 0
         self.due = self.patience = 0.0
 
 
@@ -65,22 +65,30 @@ class Lockstep:
         self._mesh, self._longest = mesh, timeout / 4
         self._conversations: dict[Key, _Conversation] = {}
         self._abandoned: set[Key] = set()
-        # First rounds from peers that began before this process did.
-        self._early: OrderedDict[tuple[Key, str], Any] = OrderedDict()
-        # For each running conversation and sender: the place of the head, the head, the place of the payload.
-        self._expected: list[tuple[slice, bytes, slice, _Conversation, str]] = []
+        # First frames from peers that began before this process did.
+        self._early: OrderedDict[tuple[Key, str, int], Any] = OrderedDict()
+        # For each running conversation and sender: the head, its length, and the place of the payload.
+        self._expected: list[tuple[bytes, int, slice, _Conversation, _Line]] = []
         self._turn = -1
         self.active = self.rounds = 0
         self.runnable = False
         # Called with each peer whose message is late.
         self.on_overdue: Callable[[str, float], None] = lambda peer, now: None
 
-    def start(self, key: Key, work: Work, ended: Callable[[Any], None]) -> None:
+    def start(self, key: Key, peers: Iterable[str], work: Rounds[Any], ended: Callable[[Any], None]) -> None:
         """`ended` gets the result, or the exception that broke the work, or None if abandoned."""
         conversation = self._conversations[key] = _Conversation(key, work, ended)
         self.active += 1
+        me, empty = self._mesh.me, (*key, 0, None)
+        for peer in peers:
+            # A zero and a nil take one byte each.
+            line = conversation.lines[peer] = _Line(peer, encode(peer, me, "round", empty)[:-2] + UINT32)
+            head = encode(me, peer, "round", empty)[:-2] + UINT32
+            self._expected.append((head, len(head), slice(len(head) + STAMP.size, None), conversation, line))
         for early in [early for early in self._early if early[0] == key]:
-            conversation.next[early[1]] = self._early.pop(early)
+            payload = self._early.pop(early)
+            if early[1] in conversation.lines:
+                conversation.lines[early[1]].early[early[2]] = payload
         self._advance(conversation)
 
     def abandon(self, key: Key) -> None:
@@ -111,17 +119,21 @@ class Lockstep:
         if message.kind == "again":
             self._repeat(key, conversation, number, peer)
         elif conversation is None:
-            if message.kind != "round" or number != 0 or key in self._abandoned:
+            stale = key in self._abandoned or (number > 0 and turn < self._turn)
+            if message.kind != "round" or stale or not 0 <= number < MOST_AHEAD:
                 raise Malformed("a stale round")
-            self._early[key, peer] = payload
+            self._early[key, peer, number] = payload
             if len(self._early) > MAX_EARLY:
                 self._early.popitem(last=False)
-        elif conversation.work is None or peer not in conversation.frames:
-            raise Malformed("a round that is over, or not the sender's")
+        elif (line := conversation.lines.get(peer)) is None:
+            raise Malformed("a round that is not the sender's")
+        elif conversation.work is None:
+            if not 0 <= number <= line.asked:
+                raise Malformed("a round that is over")
         elif message.kind == "quit":
             self.abandon(key)
-        elif not self._take(conversation, peer, number, payload):
-            raise Malformed("a repeated round")
+        else:
+            self._take(conversation, line, number, payload)
 
     def listen(self, until: float) -> Message | None:
         """Block, and carry the conversations on, until that time, a quiet tick, or another message.
@@ -134,27 +146,27 @@ class Lockstep:
                 frame, key = mesh.frame()
             except zmq.Again:
                 break
-            for front, head, back, conversation, peer in self._expected:
-                if frame[front] == head and len(frame) >= back.start:
-                    number, mark, _ = STAMP.unpack_from(frame, front.stop)
-                    if mark == BIN32 and (key is None or key == mesh.key_of(peer)):
-                        if not self._take(conversation, peer, number, frame[back]):
-                            mesh.dropped += 1
+            for head, length, back, conversation, line in self._expected:
+                if frame.startswith(head) and len(frame) >= back.start:
+                    number, mark, _ = STAMP.unpack_from(frame, length)
+                    if mark == BIN32 and (key is None or key == mesh.key_of(line.peer)):
+                        self._take(conversation, line, number, frame[back])
                         break
             else:
                 return mesh.read(frame, key)
         return None
 
-    def _take(self, conversation: _Conversation, peer: str, number: int, payload: Any) -> bool:
-        if number == conversation.round and peer not in conversation.arrived:
-            conversation.arrived[peer] = payload
-            if len(conversation.arrived) == len(conversation.frames):
+    def _take(self, conversation: _Conversation, line: _Line, number: int, payload: Any) -> None:
+        if line.awaited and number == line.taken:
+            conversation.arrived[line.peer], line.awaited = payload, False
+            line.taken += 1
+            conversation.missing -= 1
+            if not conversation.missing:
                 self._advance(conversation)
-        elif number == conversation.round + 1:
-            conversation.next[peer] = payload
-        else:
-            return False
-        return True
+        elif 0 <= number - line.taken < MOST_AHEAD:
+            line.early[number] = payload
+        elif number != line.asked:
+            self._mesh.dropped += 1
 
     def tend(self, now: float) -> None:
         """Ask again for what is overdue, and give work without peers its next slice of time."""
@@ -162,83 +174,74 @@ class Lockstep:
         for key, conversation in list(self._conversations.items()):
             if conversation.work is None:
                 continue
-            if not conversation.frames:
+            if not conversation.missing:
                 self._advance(conversation)
             elif now >= conversation.due:
-                for peer in conversation.frames.keys() - conversation.arrived.keys():
-                    self._mesh.send(peer, "again", (*key, conversation.round, None))
-                    self.on_overdue(peer, now)
+                for peer, line in conversation.lines.items():
+                    if line.awaited:
+                        line.asked = line.taken
+                        self._mesh.send(peer, "again", (*key, line.taken, None))
+                        self.on_overdue(peer, now)
                 conversation.patience = min(2 * conversation.patience, self._longest)
                 conversation.due = now + conversation.patience
 
     def resend(self, peer: str) -> None:
         for conversation in self._conversations.values():
-            if conversation.work is not None:
-                for frames in (conversation.older, conversation.frames):
-                    if peer in frames:
-                        self._mesh.publish(peer, frames[peer])
+            if conversation.work is not None and peer in conversation.lines:
+                for frame in conversation.lines[peer].recent:
+                    self._mesh.publish(peer, frame)
 
     def _repeat(self, key: Key, conversation: _Conversation | None, number: int, peer: str) -> None:
+        line = conversation.lines.get(peer) if conversation else None
         if key in self._abandoned or (conversation is None and key[0] < self._turn):
             self._mesh.send(peer, "quit", (*key, number, None))
-        elif conversation is not None:
-            frames = {conversation.round: conversation.frames, conversation.round - 1: conversation.older}
-            if peer in frames.get(number, ()):
-                self._mesh.publish(peer, frames[number][peer])
+        elif line and 0 < line.sent - number <= len(line.recent):
+            self._mesh.publish(peer, line.recent[number - line.sent])
 
     def _advance(self, conversation: _Conversation) -> None:
-        mesh, work, slice_ends = self._mesh, conversation.work, 0.0
+        mesh, work, lines, arrived = self._mesh, conversation.work, conversation.lines, conversation.arrived
         assert work is not None
-        while True:
+        missing, slice_ends = 0, 0.0
+        while not missing:
             try:
-                payloads = work.send(conversation.arrived) if conversation.round >= 0 else next(work)
+                payloads = work.send(arrived)
             except StopIteration as done:
                 self._end(conversation, done.value)
                 return
             except InputError:
                 raise
             except Exception as error:  # What a peer sent can fail anywhere in the mathematics.
-                log.warning(
-                    "dropped a conversation with %s: %r", ", ".join(conversation.frames) or "nobody", error
-                )
+                log.warning("dropped a conversation with %s: %r", ", ".join(lines) or "nobody", error)
                 mesh.dropped += 1
                 self._abandoned.add(conversation.key)
                 self._end(conversation, error)
                 return
-            number = conversation.round = conversation.round + 1
-            self.rounds += 1
-            frames = {}
             for peer, payload in payloads.items():
+                line = lines[peer]
                 if type(payload) is bytearray:
-                    head = conversation.heads.get(peer) or self._meet(conversation, peer)
-                    frame = head + STAMP.pack(number, BIN32, len(payload)) + payload
+                    frame = line.head + STAMP.pack(line.sent, BIN32, len(payload)) + payload
                 else:
-                    frame = encode(peer, mesh.me, "round", (*conversation.key, number, payload))
-                frames[peer] = frame
+                    frame = encode(peer, mesh.me, "round", (*conversation.key, line.sent, payload))
                 mesh.publish(peer, frame)
-            conversation.older, conversation.frames = conversation.frames, frames
-            arrived, conversation.next = conversation.next, {}
-            conversation.arrived = arrived if number else {p: v for p, v in arrived.items() if p in frames}
-            conversation.due, conversation.patience = time.monotonic() + TICK_SECONDS, TICK_SECONDS
-            if len(conversation.arrived) < len(frames):
-                return
-            if not frames:
+                line.recent.append(frame)
+                line.sent += 1
+            arrived = {}
+            for peer in payloads.awaited if type(payloads) is Sparse else payloads:
+                line = lines[peer]
+                if line.taken in line.early:
+                    arrived[peer] = line.early.pop(line.taken)
+                    line.taken += 1
+                else:
+                    line.awaited = True
+                    missing += 1
+            if not lines:
                 slice_ends = slice_ends or time.monotonic() + SLICE_SECONDS
                 if time.monotonic() > slice_ends:
                     self.runnable = True
-                    return
-
-    def _meet(self, conversation: _Conversation, peer: str) -> bytes:
-        # A zero and a nil take one byte each.
-        outward, inward = (
-            encode(*ends, "round", (*conversation.key, 0, None))[:-2] + UINT32
-            for ends in ((peer, self._mesh.me), (self._mesh.me, peer))
-        )
-        self._expected.append(
-            (slice(len(inward)), inward, slice(len(inward) + STAMP.size, None), conversation, peer)
-        )
-        conversation.heads[peer] = outward
-        return outward
+                    break
+        self.rounds += 1
+        conversation.arrived, conversation.missing = arrived, missing
+        conversation.due, conversation.patience = time.monotonic() + TICK_SECONDS, TICK_SECONDS
 
     def _end(self, conversation: _Conversation, result: Any) -> None:
         conversation.work = None

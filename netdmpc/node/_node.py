@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from netdmpc.node._agent import Agent
 from netdmpc.node._watch import Watch
 from netdmpc.process._lifecycle import Stop
 from netdmpc.process._participant import Participant, Placement, wiring_of
+from netdmpc.solver._communicator import Rounds
 
 
 class Node(Participant):
@@ -136,6 +137,12 @@ class Node(Participant):
         root, tag = island.shard.communicator.topology.root, self._layout.tag
         return f"{root} {tag}" if tag else root
 
+    def _start(
+        self, turn: int, island: Island, work: Rounds[Any], ended: Callable[[Island, Any], None]
+    ) -> None:
+        peers = island.shard.communicator.peers
+        self._lockstep.start((turn, self._channel(island)), peers, work, partial(ended, island))
+
     def _measured(self, measurement: Measurement, arrived: float) -> None:
         roster, layout = self.uplink.roster, measurement.layout
         if measurement.turn == self._turn:
@@ -171,9 +178,7 @@ class Node(Participant):
         islands = self._agent.planner.islands
         self._reply, self._reports, self._forecasts = None, [], None
         for island, work in zip(islands, initializations, strict=False):
-            self._lockstep.start(
-                (self._wiring, self._channel(island)), work, partial(self._initialized, island)
-            )
+            self._start(self._wiring, island, work, self._initialized)
         if measurement.step is not None:
             self._forecasts = self._agent.begin(measurement)
         self._turn, self._open = measurement.turn, list(islands)
@@ -200,11 +205,7 @@ class Node(Participant):
         if self._forecasts is None:
             self._close(island, None)
         else:
-            self._lockstep.start(
-                (self._turn, self._channel(island)),
-                island.step(self._forecasts),
-                partial(self._solved, island),
-            )
+            self._start(self._turn, island, island.step(self._forecasts), self._solved)
 
     def _solved(self, island: Island, result: Any) -> None:
         self._close(island, result if isinstance(result, Report) else island.abandon())

@@ -1,7 +1,8 @@
 """The one interface between shards: lock-step rounds.
 
 Distributed work is a generator. It yields one payload for each peer shard and is resumed with
-one payload from each. Whoever drives it owns the sockets, the clock and the right to abandon it.
+one payload from each, unless the round is `Sparse`. Whoever drives it owns the sockets, the clock
+and the right to abandon it.
 """
 
 from collections.abc import Callable, Generator, Iterable, Mapping
@@ -12,10 +13,22 @@ from netdmpc.solver._spanning_tree import spanning_tree
 from netdmpc.solver._topology import Topology
 
 # Raise this whenever the payloads or their order change.
-ROUNDS = 2
+ROUNDS = 3
+# Peers hear from each other in every iteration, so one has never sent this many that the other lacks.
+MOST_AHEAD = 6
 
 T = TypeVar("T")
 Rounds = Generator[dict[str, Any], dict[str, Any], T]
+
+
+class Sparse(dict[str, Any]):
+    """A round with payloads for some peers only. It goes on once the `awaited` ones have been heard."""
+
+    __slots__ = ("awaited",)
+
+    def __init__(self, payloads: Mapping[str, Any], awaited: Iterable[str]) -> None:
+        super().__init__(payloads)
+        self.awaited = tuple(awaited)
 
 
 class PeerError(Exception):

@@ -9,6 +9,7 @@ import numpy as np
 from netdmpc._arrays import Floats
 from netdmpc.native._kernel import Step
 from netdmpc.native._program import copy, fuse
+from netdmpc.solver._communicator import Sparse
 
 Buffers = dict[str, tuple[bytearray, list[tuple[Floats, Floats]]]]
 
@@ -35,11 +36,11 @@ class Exchange:
 
     @cached_property
     def outboxes(self) -> Buffers:
-        return {peer: _joined(arrays) for peer, arrays in self.send.items()}
+        return {peer: _joined(arrays) for peer, arrays in self.send.items() if arrays}
 
     @cached_property
     def inboxes(self) -> Buffers:
-        return {peer: _joined(arrays) for peer, arrays in self.receive.items()}
+        return {peer: _joined(arrays) for peer, arrays in self.receive.items() if arrays}
 
     def pack(self) -> list[Step]:
         return [copy(array, place) for _, places in self.outboxes.values() for array, place in places]
@@ -70,7 +71,7 @@ def _append(
 class Round(NamedTuple):
     """What to send, where the answers go, and the work from there up to the next exchange."""
 
-    outboxes: dict[str, bytearray]
+    outboxes: Sparse
     inboxes: list[tuple[str, memoryview | _Appended]]
     work: Callable[[], None]
     needless: memoryview | None
@@ -85,7 +86,10 @@ def schedule(steps: Sequence[Step | Exchange]) -> list[Round]:
             pieces.append((step, [*step.unpack(), *step.on_arrival]))
         else:
             pieces[-1][1].extend(step.on_arrival if isinstance(step, Exchange) else [step])
-    outboxes = [{peer: buffer for peer, (buffer, _) in exchange.outboxes.items()} for exchange, _ in pieces]
+    outboxes = [
+        Sparse({peer: buffer for peer, (buffer, _) in exchange.outboxes.items()}, exchange.inboxes)
+        for exchange, _ in pieces
+    ]
     rounds = []
     for k, (exchange, work) in enumerate(pieces):
         following, boxes = pieces[k + 1 - len(pieces)][0], outboxes[k + 1 - len(pieces)]

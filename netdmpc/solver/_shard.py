@@ -151,6 +151,10 @@ class Shard:
         self.method.abandon()
         return self._outcome(Status.DEADLINE)
 
+    def disregard(self) -> None:
+        """Do not let the next solve take this one for a missed deadline, and hurry."""
+        self.workspace.state["iteration"] = 0
+
     def _outcome(self, status: Status) -> Outcome:
         state = self.workspace.state
         return Outcome(status, int(state["judged"]), self.method.exchanges(), float(state["residual"]))

@@ -151,7 +151,7 @@ def test_shards_agree_after_an_abandoned_solve_and_a_cold_restart(rounds):
     works, inboxes = layout.begin(states), dict.fromkeys(layout.islands)
     for _ in range(rounds):
         sent = {name: work.send(inboxes[name]) for name, work in works.items()}
-        inboxes = {name: {peer: sent[peer][name] for peer in sent[name]} for name in sent}
+        inboxes = {name: {peer: sent[peer][name] for peer in sent if name in sent[peer]} for name in sent}
     # One shard gets a round further than the others.
     works["2"].send(inboxes["2"])
     for island in layout.islands.values():
