@@ -1,7 +1,7 @@
 """The MPC step of one island's share in one process: update, warm start, solve, keep the plan."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -59,6 +59,8 @@ class Island:
         self.ready = False
         # The step for which `memory` has the state.
         self.estimated_at: int | None = None
+        # The exchanges that went into solving the next step ahead.
+        self.spent_ahead = 0
         self._inner = positions(memory.inner_span[name] for name in self.names)
         self._delayed = {name: part for name, part in self._parts.items() if part.model.taps}
         self._peaks = [(name, *peak[:2]) for name, part in self._parts.items() for peak in part.peaks]
@@ -142,6 +144,18 @@ class Island:
         if self._estimator:
             outcome = dataclasses.replace(outcome, exchanges=outcome.exchanges + self._estimator.exchanges)
         return self._conclude(outcome, message)
+
+    def pose(self, forecasts: dict[str, Forecast]) -> Callable[[], None]:
+        """Set the solver up for a step that is only foreseen. Returns what brings the warm start back."""
+        varying, start = set(self._varying), (self._warm_at, self._y.copy(), self._z.copy())
+        self._update(forecasts)
+        self._warm_start()
+        self._varying |= varying
+
+        def retreat() -> None:
+            self._warm_at, self._y[:], self._z[:] = start
+
+        return retreat
 
     def abandon(self) -> Report:
         """End a step that did not finish, or never began, with the best input at hand."""
