@@ -1,4 +1,4 @@
-"""The compiled kernels of this process. A child compiles each module's once, and all processes link that."""
+"""The compiled kernels of this process. Children compile each module's once, and all processes link that."""
 
 import contextlib
 import os
@@ -8,37 +8,22 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
-from threading import Lock
-from typing import Any
+from threading import Lock, get_ident
 
 from netdmpc._errors import RunError
 from netdmpc.native._cache import cached_code, digest
 from netdmpc.native._cores import available_threads
 from netdmpc.native._kernel import KERNELS, Kernel
+from netdmpc.native._linker import link
+from netdmpc.native._target import description
 
 ROOT = Path(__file__).parents[2]
 COMPILER = "netdmpc.native._compiler"
+# It marks the compiler's answer among its warnings.
+ANSWER = "object file: "
 
 _addresses: dict[str, int] = {}
-# The code lives as long as its engine.
-_engines: list[Any] = []
 _loading = Lock()
-
-
-def target_machine() -> Any:
-    from llvmlite import binding
-
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    features = ""
-    with contextlib.suppress(RuntimeError):
-        features = binding.get_host_cpu_features().flatten()
-    target = binding.Target.from_triple(binding.get_process_triple())
-    machine = target.create_target_machine(
-        cpu=binding.get_host_cpu_name(), features=features, opt=3, jit=True
-    )
-    machine.description = f"{binding.llvm_version_info} {binding.get_host_cpu_name()} {features}"
-    return machine
 
 
 @cache
@@ -56,36 +41,58 @@ def _key(processor: str, module: str) -> str:
     return digest(processor, *(_source(name)[0] for name in modules))
 
 
-def _build(module: str) -> bytes:
+def _compiler() -> "subprocess.Popen[str]":
     # numba's switches are meant for the user's own code. Some would break the build, or change its result.
     environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
-    done = subprocess.run(
-        [sys.executable, "-m", COMPILER, module], capture_output=True, cwd=ROOT, env=environment
+    return subprocess.Popen(
+        [sys.executable, "-m", COMPILER],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        cwd=ROOT,
+        env=environment,
+        errors="replace",
     )
-    if done.returncode:
-        raise RunError(f"the kernels could not be compiled:\n{done.stderr.decode(errors='replace')[-1000:]}")
-    return done.stdout
+
+
+def _ask(compiler: "subprocess.Popen[str]", module: str) -> bytes:
+    assert compiler.stdin and compiler.stdout
+    with contextlib.suppress(BrokenPipeError):
+        os.write(compiler.stdin.fileno(), f"{module}\n".encode())
+    said = ""
+    for line in compiler.stdout:
+        if line.startswith(ANSWER) and line.endswith("\n"):
+            return bytes.fromhex(line.removeprefix(ANSWER))
+        said += line
+    raise RunError(f"the kernels could not be compiled:\n{said[-1000:]}")
+
+
+def _gathered(keys: dict[str, str]) -> bytes:
+    """These modules' object files, a line each. A child takes a second to start, so each thread keeps one."""
+    compilers: dict[int, subprocess.Popen[str]] = {}
+    with contextlib.ExitStack() as stack, ThreadPoolExecutor(available_threads()) as pool:
+
+        def build(module: str) -> bytes:
+            if get_ident() not in compilers:
+                compilers[get_ident()] = stack.enter_context(_compiler())
+            return _ask(compilers[get_ident()], module)
+
+        objects = pool.map(cached_code, keys.values(), (partial(build, module) for module in keys))
+        return "\n".join(code.hex() for code in objects).encode()
 
 
 def load_kernels() -> None:
     """Make all kernels that have been imported ready to run."""
-    from llvmlite import binding
-
     with _loading:
         modules = [name for name, kernels in KERNELS.items() if kernels[0].symbol not in _addresses]
         if not modules:
             return
-        machine = target_machine()
-        keys = [_key(machine.description, module) for module in modules]
-        with ThreadPoolExecutor(available_threads()) as pool:
-            objects = list(pool.map(cached_code, keys, (partial(_build, module) for module in modules)))
-        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
-        for code in objects:
-            engine.add_object_file(binding.ObjectFileRef.from_data(code))
-        engine.finalize_object()
-        _engines.append(engine)
-        for kernel in (kernel for module in modules for kernel in KERNELS[module]):
-            _addresses[kernel.symbol] = engine.get_function_address(kernel.symbol)
+        processor = description()
+        keys = {module: _key(processor, module) for module in modules}
+        # Under one key too, so that of the nodes that start together only one starts compilers.
+        lines = cached_code(digest(*sorted(keys.values())), partial(_gathered, keys)).decode().splitlines()
+        symbols = [kernel.symbol for module in modules for kernel in KERNELS[module]]
+        _addresses.update(link([bytes.fromhex(line) for line in lines], symbols))
 
 
 def address_of(kernel: Kernel[...]) -> int:

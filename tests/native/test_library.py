@@ -1,13 +1,17 @@
 """Compiling once, whatever the cache and the environment are like."""
 
 import os
+import platform
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
+import netdmpc
+from netdmpc.native import _library, _linker, _target
 from netdmpc.native._cache import cached_code
 
 PATIENCE = 60
@@ -18,6 +22,9 @@ target = np.zeros(3)
 fuse(copy(np.arange(3.0), target))()
 print(target.tolist())
 """
+linux_x86 = pytest.mark.skipif(
+    (platform.system(), platform.machine()) != ("Linux", "x86_64"), reason="elsewhere LLVM does the linking"
+)
 
 
 @pytest.fixture
@@ -70,3 +77,45 @@ def test_numbas_switches_do_not_reach_the_build(tmp_path):
     environment = os.environ | switches | {"NETDMPC_CACHE": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", COPIES], env=environment, capture_output=True, text=True)
     assert done.stdout == "[0.0, 1.0, 2.0]\n", done.stderr
+
+
+@linux_x86
+def test_compiled_kernels_run_without_llvm():
+    program = "import sys, netdmpc.solver._shard" + COPIES + "print('llvmlite.binding' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout == "[0.0, 1.0, 2.0]\nFalse\n", done.stderr
+
+
+@pytest.mark.parametrize("metric", ["tree", "overlap"])
+def test_what_only_llvm_can_link_gives_the_same_plan(metric, monkeypatch):
+    network = netdmpc.load("tests/cases/tanks.toml")
+    ours = netdmpc.Controller(network, metric=metric).step(network.x0)
+    addresses = _library._addresses
+    monkeypatch.setattr(_library, "_addresses", {})
+    monkeypatch.setattr(_linker, "MAGIC", b"another format")
+    theirs = netdmpc.Controller(network, metric=metric).step(network.x0)
+    assert type(_linker._owners[-1]).__name__ == "ExecutionEngine"
+    assert set(addresses.values()).isdisjoint(_library._addresses.values())
+    assert (ours.status, ours.iterations) == (theirs.status, theirs.iterations)
+    np.testing.assert_equal(dict(ours.u), dict(theirs.u))
+
+
+@linux_x86
+def test_processors_are_told_apart_by_what_they_can_do(tmp_path, monkeypatch):
+    def described(text):
+        monkeypatch.setattr(_target, "CPUINFO", tmp_path / "cpuinfo")
+        _target.CPUINFO.write_text(text)
+        return _target.description()
+
+    text = "vendor_id\t: A\ncpu family\t: 6\nmodel\t: 85\ncpu MHz\t: 900\nflags\t: sse2 avx2\n\n"
+    assert described(text) == described(text.replace("900", "3100"))
+    assert described(text) != described(text.replace(" avx2", ""))
+    assert described(text) != described(text.replace("85", "86"))
+    assert described("").endswith(" ".join(_target._host()))
+
+
+def test_a_compiler_that_fails_says_why(tmp_path, monkeypatch):
+    monkeypatch.setenv("NETDMPC_CACHE", str(tmp_path))
+    with pytest.raises(netdmpc.RunError, match=r"(?s)could not be compiled.*No module named 'netdmpc.gone'"):
+        _library._gathered({"netdmpc.gone": "key"})
+    assert not (tmp_path / "kernels" / "key").exists()
