@@ -15,7 +15,7 @@ import psutil
 
 
 def apart(measure: Callable[[], dict[str, Any]], patience: float | None = None) -> dict[str, Any] | None:
-    """The figures of `measure`, its peak memory and how much of that was new. None if it is too slow."""
+    """The figures of `measure`, its peak memory and how much of that was new. None if it is too slow, or fails."""
     reading, writing = os.pipe()
     if (child := os.fork()) == 0:
         try:
@@ -33,7 +33,7 @@ def apart(measure: Callable[[], dict[str, Any]], patience: float | None = None) 
         text = pipe.read() if finished else "null"
     os.kill(child, signal.SIGKILL)
     os.waitpid(child, 0)
-    return json.loads(text)
+    return json.loads(text or "null")
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

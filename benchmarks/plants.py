@@ -5,6 +5,8 @@ from math import isqrt
 
 import numpy as np
 
+from netdmpc.examples._generators import _geometric_edges
+
 # Inertia, droop, damping, turbine time constant and input bound (Riverso and Ferrari-Trecate).
 _AREAS = [
     (12, 0.05, 0.7, 0.65, 0.5),
@@ -18,10 +20,13 @@ def _project(sample_time, horizon, time, parts):
     return {"sample_time": sample_time, "horizon": horizon, "time": time, "subsystems": parts}
 
 
-def _mesh(rng, count, extra):
-    """Each node's neighbours in a random tree with some further edges."""
-    edges = [(i, int(rng.integers(i))) for i in range(1, count)]
-    edges += rng.integers(count, size=(extra, 2)).tolist()
+def _mesh(rng, count, extra, planar):
+    """Each node's neighbours in a tree with some further edges: at random, or between near points."""
+    if planar:
+        edges = _geometric_edges(count, rng, 2 * (count + extra) / count)
+    else:
+        edges = [(i, int(rng.integers(i))) for i in range(1, count)]
+        edges += rng.integers(count, size=(extra, 2)).tolist()
     neighbours = [set() for _ in range(count)]
     for i, j in edges:
         if i != j:
@@ -41,10 +46,10 @@ def _prices(prices):
     return {f"price{name}": {"u": {name: [[1]]}, "l1": price} for name, price in prices.items()}
 
 
-def zones(count=14, seed=0, cost="quadratic"):
+def zones(count=14, seed=0, cost="quadratic", planar=False):
     """Rooms with a soft comfort band. `cost` is `quadratic`, `boiler` (priced and shared) or `linear`."""
     rng, parts = np.random.default_rng(seed), {}
-    for i, others in enumerate(_mesh(rng, count, round(0.65 * count))):
+    for i, others in enumerate(_mesh(rng, count, round(0.65 * count), planar)):
         air, wall, window = rng.uniform(1500, 2500), rng.uniform(3e4, 6e4), rng.uniform(0.03, 0.06)
         parts[f"z{i}"] = {
             "states": ["air", "wall"],
@@ -175,10 +180,13 @@ def lattice(count=25, seed=0):
     return _project(0.5, 15, "continuous", parts)
 
 
-def grid(count=30, seed=0, frequency=0.004):
-    """Power areas after a step in their loads, with a bound on the lightly weighted frequency."""
+def grid(count=30, seed=0, frequency=0.004, planar=False):
+    """Power areas after a step in their loads, with a bound on the lightly weighted frequency.
+
+    A `planar` grid has 1.4 lines a bus, as the IEEE test systems have 1.2 to 1.5.
+    """
     rng, parts = np.random.default_rng(seed), {}
-    for i, others in enumerate(_mesh(rng, count, count // 6)):
+    for i, others in enumerate(_mesh(rng, count, round(0.4 * count) if planar else count // 6, planar)):
         inertia, droop, damping, turbine, most = _AREAS[rng.integers(len(_AREAS))]
         load, gain = round(rng.uniform(-0.25, 0.25), 3), 0.5 / inertia
         parts[f"area{i + 1}"] = {

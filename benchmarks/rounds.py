@@ -14,18 +14,18 @@ WARM_STEPS = 11
 NOISE = 0.01
 
 
+def disturbed(result: netdmpc.Result, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """The next state, as planned but for some noise."""
+    return {n: x[1] + NOISE * np.abs(x[1] - x[0]) * rng.normal(size=len(x[1])) for n, x in result.states.items()}
+
+
 def exchanges(project: dict, **settings) -> tuple[int, float]:
     """The first step's, and the median of the next. Noise that makes the problem infeasible ends them."""
     network, rng, warm = netdmpc.Network.from_dict(project), np.random.default_rng(0), []
     controller = netdmpc.Controller(network, **settings)
     result = cold = controller.step(network.x0)
     while len(warm) < WARM_STEPS and result.status == "solved":
-        result = controller.step(
-            {
-                name: x[1] + NOISE * np.abs(x[1] - x[0]) * rng.normal(size=len(x[1]))
-                for name, x in result.states.items()
-            }
-        )
+        result = controller.step(disturbed(result, rng))
         warm.append(result.exchanges)
     assert cold.status == "solved" and result.status in ("solved", "infeasible"), result.message
     return cold.exchanges, float(np.median(warm))

@@ -1,6 +1,7 @@
 """A network's MPC problem as one sparse QP, for the solvers that we compare with.
 
-min ½ Σ h·(y − target)²  subject to  A y = b,  low ≤ y ≤ high. Only diagonal weights, boxes and rate limits.
+min Σ ½·h·(y − target)² + price·y  subject to  A y = b,  low ≤ y ≤ high. A bound with a `penalty` is soft.
+Only diagonal weights, linear penalties, and l1 costs on inputs that are never negative.
 """
 
 from collections.abc import Mapping
@@ -31,7 +32,7 @@ class Stacked:
             [slice(*pair) for pair in pairwise(axis.tolist())] for axis in ends.T
         )
         index, dynamics, initial = {name: k for k, name in enumerate(self.names)}, [], []
-        self._known = np.zeros(ends[-1, 1])
+        self.known = np.zeros(ends[-1, 1])
         for i, name in enumerate(self.names):
             model, (_, n, rates) = project.discrete(name, parts), sizes[i]
             for other, a in model.A.items():
@@ -46,9 +47,9 @@ class Stacked:
                 dynamics.append(_entries(block, self.rows[i], self.columns[j]))
                 initial.append(_entries(before, self.rows[i], given[j]))
                 pushed = model.E[other] @ parts[other].signals["disturbance"].at(0)
-                self._known[self.rows[i]] += np.tile(np.pad(pushed, (0, rates)), horizon)
+                self.known[self.rows[i]] += np.tile(np.pad(pushed, (0, rates)), horizon)
         self.A = _matrix(dynamics, (ends[-1, 1], ends[-1, 0]))
-        self._initial = _matrix(initial, (ends[-1, 1], ends[-1, 2]))
+        self.initial = _matrix(initial, (ends[-1, 1], ends[-1, 2]))
 
         def per_variable(for_u, for_x, for_du) -> Floats:
             stages = ([for_u(p), for_x(p), for_du(p) if p.rated else []] for p in parts.values())
@@ -67,18 +68,29 @@ class Stacked:
             per_variable(signal(f"u_{key}"), signal(f"x_{key}"), signal(f"du_{key}"))
             for key in ("ref", "min", "max")
         )
+        self.is_rate = per_variable(lambda p: p.u_op, lambda p: p.x_op, lambda p: p.u_op + 1) > 0
+        self.stage = np.concatenate([np.repeat(np.arange(horizon), sum(size)) for size in sizes])
+        self.penalty = per_variable(
+            lambda p: p.u_op, lambda p: p.x_soft.linear if p.x_soft else p.x_op, lambda p: p.u_op
+        )
+        prices = {n: c.weights["l1"] @ row for c in project.coupled.values() for n, row in c.u.items()}
+        self.price = per_variable(lambda p: prices.get(p.name, p.u_op), lambda p: p.x_op, lambda p: p.u_op)
         self._horizon, self._sizes = horizon, dict(zip(self.names, sizes, strict=True))
 
-    def b(self, states: Mapping[str, Floats], u_prev: Mapping[str, Floats] | None = None) -> Floats:
+    def given(self, states: Mapping[str, Floats], u_prev: Mapping[str, Floats] | None = None) -> Floats:
+        """The variables of stage −1."""
         given = [
             part
             for name, (m, _, rates) in self._sizes.items()
             for part in (u_prev[name] if u_prev else np.zeros(m), states[name], np.zeros(rates))
         ]
-        return self._known + self._initial @ np.concatenate(given)
+        return np.concatenate(given)
+
+    def b(self, states: Mapping[str, Floats], u_prev: Mapping[str, Floats] | None = None) -> Floats:
+        return self.known + self.initial @ self.given(states, u_prev)
 
     def plan(self, result: netdmpc.Result) -> Floats:
-        """For networks without rate limits."""
+        """Without the rates."""
         return np.concatenate(
             [np.hstack([result.inputs[n], result.states[n][1:]]).ravel() for n in self.names]
         )
@@ -96,8 +108,11 @@ class Stacked:
         )
 
     def error(self, y: Floats, optimum: Floats) -> float:
-        """The relative 2-norm error of the planned inputs or of the whole plan, whichever is larger."""
-        u = self.is_input
+        """The relative 2-norm error of the planned inputs or of the whole plan, whichever is larger.
+
+        Plans are without the rates.
+        """
+        u = self.is_input[~self.is_rate]
         return max(
             np.linalg.norm((y - optimum)[u]) / np.linalg.norm(optimum[u]),
             np.linalg.norm(y - optimum) / np.linalg.norm(optimum),

@@ -19,7 +19,9 @@ AREAS = (
 )
 
 
-def _geometric_edges(count: int, rng: np.random.Generator) -> list[tuple[int, int]]:
+def _geometric_edges(
+    count: int, rng: np.random.Generator, degree: float = MEAN_DEGREE
+) -> list[tuple[int, int]]:
     """Random points in a square: their shortest spanning tree, then the shortest other edges."""
     from scipy import sparse, spatial
 
@@ -36,7 +38,7 @@ def _geometric_edges(count: int, rng: np.random.Generator) -> list[tuple[int, in
     )
     chosen = {(int(min(pair)), int(max(pair))) for pair in zip(*tree.nonzero(), strict=True)}
     spare = [edges[k] for k in np.argsort(lengths) if edges[k] not in chosen]
-    return sorted([*chosen, *spare[: round(MEAN_DEGREE * count / 2) - len(chosen)]])
+    return sorted([*chosen, *spare[: round(degree * count / 2) - len(chosen)]])
 
 
 def _state_matrix(blocks: dict[tuple[int, int], Floats], sizes: list[int]) -> Any:
