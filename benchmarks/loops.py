@@ -97,7 +97,9 @@ class Loop:
         return {"mean": best.mean(), "worst": best.max(), "steps": len(best)}
 
 
-def compare(name: str, sizes: Sequence[int], peers: Sequence[str], patience: float) -> Iterator[dict[str, Any]]:
+def compare(
+    name: str, sizes: Sequence[int], peers: Sequence[str], patience: float
+) -> Iterator[dict[str, Any]]:
     """Settings that are far behind at one size are not tried at the next."""
     entrants = {peer: [(make, 0) for make in PEERS[peer][0]] for peer in peers}
     for size in sizes:
@@ -112,7 +114,9 @@ def compare(name: str, sizes: Sequence[int], peers: Sequence[str], patience: flo
             results.sort(key=lambda pair: pair[0]["mean"])
             found[peer] = results[0][0] if results else None
             near = [pair for pair in results if pair[0]["mean"] < 1.5 * results[0][0]["mean"]]
-            entrants[peer] = [(make, max(r["index"] - 1, 0)) for r, make in near[: 3 if size < 100 else 1]] or entrants[peer][:1]
+            entrants[peer] = [
+                (make, max(r["index"] - 1, 0)) for r, make in near[: 3 if size < 100 else 1]
+            ] or entrants[peer][:1]
         yield found
 
 
@@ -125,7 +129,19 @@ def main() -> None:
     options = parser.parse_args()
     for name in options.plants:
         for found in compare(name, options.sizes, options.peers, options.patience):
-            print(found["plant"], found["size"], found["netdmpc"]["metric"], *(f'{k} {1000*v["mean"]:.3g}/{1000*v["worst"]:.3g} ({v["steps"]},{v.get("index")})' if v else f"{k} none" for k, v in list(found.items())[2:]), sep="  ", flush=True)
+            print(
+                found["plant"],
+                found["size"],
+                found["netdmpc"]["metric"],
+                *(
+                    f"{k} {1000 * v['mean']:.3g}/{1000 * v['worst']:.3g} ({v['steps']},{v.get('index')})"
+                    if v
+                    else f"{k} none"
+                    for k, v in list(found.items())[2:]
+                ),
+                sep="  ",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

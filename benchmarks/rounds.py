@@ -16,7 +16,9 @@ NOISE = 0.01
 
 def disturbed(result: netdmpc.Result, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """The next state, as planned but for some noise."""
-    return {n: x[1] + NOISE * np.abs(x[1] - x[0]) * rng.normal(size=len(x[1])) for n, x in result.states.items()}
+    return {
+        n: x[1] + NOISE * np.abs(x[1] - x[0]) * rng.normal(size=len(x[1])) for n, x in result.states.items()
+    }
 
 
 def exchanges(project: dict, **settings) -> tuple[int, float]:

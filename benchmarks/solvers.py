@@ -194,7 +194,10 @@ class Daqp(Peer):
         self._later, self._pull = qp.later(len(free), len(bounded), len(g)), np.zeros(len(self._limits[0]))
         self._solver = daqp.Model()
         self._solver.settings = {"iter_limit": 100_000}
-        hessian, rows = self._spread.T @ (qp.P @ self._spread), np.vstack([self._spread[bounded], qp.G @ self._spread])
+        hessian, rows = (
+            self._spread.T @ (qp.P @ self._spread),
+            np.vstack([self._spread[bounded], qp.G @ self._spread]),
+        )
         self._solver.setup(hessian, self._f[:, -1].copy(), rows, *(side.copy() for side in self._limits))
 
     def vectors(self, given: Floats | None = None) -> tuple:
@@ -247,13 +250,22 @@ class Hpipm(Peer):
         self._w, self._signals = over_horizon(stage), over_horizon(signals)
         self._g_now, self._carried = sparse.kron(sparse.identity(horizon), g_now, "csr"), carried
         matrix = over_horizon(np.vstack([stage[carried], signals]))
-        gaps = sparse.kron(sparse.identity(horizon), np.eye(n + rows, n + m, m) * (np.arange(n + rows) < n)[:, None])
+        gaps = sparse.kron(
+            sparse.identity(horizon), np.eye(n + rows, n + m, m) * (np.arange(n + rows) < n)[:, None]
+        )
         matrix -= sparse.hstack([sparse.csr_matrix((matrix.shape[0], n)), gaps])
         hessian = self._w.T @ sparse.diags(qp.weight) @ self._w
         hessian += self._signals.T @ sparse.diags(qp.row_weight) @ self._signals
         matrix.eliminate_zeros()
-        self._matrices = {k: casadi.DM(sparse.csc_matrix(m).sorted_indices()) for k, m in (("h", hessian), ("a", matrix))}
-        self._shape = {"N": horizon, "nx": [n] * (horizon + 1), "nu": [m] * horizon + [0], "ng": [rows] * horizon + [0]}
+        self._matrices = {
+            k: casadi.DM(sparse.csc_matrix(m).sorted_indices()) for k, m in (("h", hessian), ("a", matrix))
+        }
+        self._shape = {
+            "N": horizon,
+            "nx": [n] * (horizon + 1),
+            "nu": [m] * horizon + [0],
+            "ng": [rows] * horizon + [0],
+        }
         for key, side, none in (("lbx", qp.w_low, -np.inf), ("ubx", qp.w_high, np.inf)):
             stages = side.reshape(horizon, width)
             own = np.hstack([stages[:, ~is_state], np.where(is_state, stages, none)[:, carried]])
@@ -264,16 +276,24 @@ class Hpipm(Peer):
         qp, self._offset = self.qp, np.zeros(len(self.qp.stage))
         self._offset[qp.is_state] = qp.b(given)
         signals = self._g_now @ self._offset + qp.g(given)
-        linear = self._w.T @ (qp.weight * self._offset + qp.linear) + self._signals.T @ (qp.row_weight * signals)
+        linear = self._w.T @ (qp.weight * self._offset + qp.linear) + self._signals.T @ (
+            qp.row_weight * signals
+        )
         gaps = -self._offset.reshape(qp.horizon, -1)[:, self._carried]
-        return linear, *(np.hstack([gaps, (side - signals).reshape(qp.horizon, -1)]).ravel() for side in (qp.low, qp.high))
+        return linear, *(
+            np.hstack([gaps, (side - signals).reshape(qp.horizon, -1)]).ravel() for side in (qp.low, qp.high)
+        )
 
     def plan(self, z: Floats) -> Floats:
         return super().plan(self._w @ np.array(z).ravel() + self._offset)
 
     def accuracy(self, tolerance: float) -> None:
         limits = dict.fromkeys(("res_g_max", "res_b_max", "res_d_max", "res_m_max"), tolerance)
-        options = self._shape | {"hpipm": limits | {"mode": "speed", "iter_max": 100}, "error_on_fail": False, "inf": 1e4}
+        options = self._shape | {
+            "hpipm": limits | {"mode": "speed", "iter_max": 100},
+            "error_on_fail": False,
+            "inf": 1e4,
+        }
         self._solver = self._conic("qp", "hpipm", {k: self._matrices[k].sparsity() for k in "ha"}, options)
 
     def run(self, linear: Floats, low: Floats, high: Floats, _warm: bool) -> tuple[Floats, int]:

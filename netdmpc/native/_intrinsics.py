@@ -5,32 +5,11 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic
 
 from netdmpc.native import _double_double
-from netdmpc.native._simd import VECTOR_BYTES
-
-WHOLE = ir.IntType(32)
-
-
-class Vector(types.Type):  # type: ignore[misc]
-    """Of double-doubles, it has as many lanes as of doubles, with the two halves of each side by side."""
-
-    def __init__(self, dtype: Any) -> None:
-        self.dtype, self.part = dtype, getattr(dtype, "underlying_float", dtype)
-        self.lanes = VECTOR_BYTES * 8 // self.part.bitwidth
-        super().__init__(name=f"Vector({dtype})")
-
-
-@register_model(Vector)
-class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, vector: Vector) -> None:
-        count = vector.lanes * vector.dtype.bitwidth // vector.part.bitwidth
-        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.part).get_value_type(), count))
-
-
-def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(WHOLE, len(order)), order))
+from netdmpc.native._simd import LANES
+from netdmpc.native._vector_operators import DOUBLES, MASK, WHOLE, Vector, llvm, shuffle, splat, widened
 
 
 def _parts(builder: Any, kind: Any, value: Any, result: Any) -> Any:
@@ -38,16 +17,13 @@ def _parts(builder: Any, kind: Any, value: Any, result: Any) -> Any:
     wide = getattr(kind, "dtype", kind) == types.complex128
     if isinstance(kind, Vector):
         return (
-            [_shuffle(builder, value, value, [*range(k, 2 * kind.lanes, 2)]) for k in (0, 1)]
+            [shuffle(builder, value, value, [*range(k, 2 * kind.lanes, 2)]) for k in (0, 1)]
             if wide
             else [value]
         )
     parts = [builder.extract_value(value, k) for k in (0, 1)] if wide else [value]
     if isinstance(result, Vector):
-        parts = [
-            builder.insert_element(ir.Constant(ir.VectorType(p.type, 1), None), p, WHOLE(0)) for p in parts
-        ]
-        parts = [_shuffle(builder, part, part, [0] * result.lanes) for part in parts]
+        parts = [splat(builder, part, result.lanes) for part in parts]
     return parts
 
 
@@ -61,7 +37,7 @@ def _arithmetic(plain: Any, wide: Any) -> Any:
             return plain(builder, *(parts[0] for parts in operands))
         high, low = wide(builder, *operands)
         if isinstance(result, Vector):
-            return _shuffle(
+            return shuffle(
                 builder, high, low, [k // 2 + k % 2 * result.lanes for k in range(2 * result.lanes)]
             )
         return cgutils.pack_struct(builder, (high, low))
@@ -176,3 +152,74 @@ def record(_: Any, pointer: Any, index: Any) -> Any:
         )
 
     return pointer.dtype(pointer, index), build
+
+
+@intrinsic
+def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(
+            *(widened(context, builder, *p) for p in zip(signature.args, arguments, strict=True))
+        )
+
+    return DOUBLES(mask, a, b), build
+
+
+def _extreme(relation: str) -> Any:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(relation, b, a), b, a)
+
+
+def _lane_by_lane(combine: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return combine(
+            builder, *(widened(context, builder, *p) for p in zip(signature.args, arguments, strict=True))
+        )
+
+    return intrinsic(lambda _, a, b: (DOUBLES(a, b), build))
+
+
+def _across_lanes(combine: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        (vector,) = arguments
+        while (half := vector.type.count // 2) > 0:
+            vector = combine(
+                builder, *(shuffle(builder, vector, vector, [*range(k, k + half)]) for k in (0, half))
+            )
+        return builder.extract_element(vector, WHOLE(0))
+
+    return intrinsic(lambda _, vector: (types.float64(vector), build))
+
+
+larger, smaller = _lane_by_lane(_extreme(">")), _lane_by_lane(_extreme("<"))
+largest, smallest = _across_lanes(_extreme(">")), _across_lanes(_extreme("<"))
+total = _across_lanes(ir.IRBuilder.fadd)
+
+
+@intrinsic
+def count(_: Any, mask: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], ir.IntType(LANES))
+        return builder.ctpop(builder.zext(bits, ir.IntType(64)))
+
+    return types.int64(mask), build
+
+
+@intrinsic
+def leading(_: Any, number: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        lanes = ir.Constant(ir.VectorType(ir.IntType(64), LANES), [*range(LANES)])
+        return builder.icmp_signed("<", lanes, splat(builder, arguments[0], LANES))
+
+    return MASK(types.int64), build
+
+
+@intrinsic
+def store_where(_: Any, pointer: Any, index: Any, mask: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, mask = _address(context, builder, signature, arguments), arguments[2]
+        value = widened(context, builder, signature.args[3], arguments[3])
+        entries = value.type.count
+        mask = shuffle(builder, mask, mask, [k * LANES // entries for k in range(entries)])
+        llvm(builder, f"masked.store.v{entries}f64.p0", ir.VoidType(), value, address, WHOLE(8), mask)
+        return context.get_dummy_value()
+
+    return types.void(pointer, index, mask, vector), build

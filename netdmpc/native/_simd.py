@@ -11,7 +11,7 @@ import numpy as np
 from netdmpc.native._kernel import Primitive
 
 # The kernels read and write whole vectors with no bounds check, so arrays end in SLACK spare entries.
-VECTOR_BYTES = 64
+VECTOR_BYTES, LANES = 64, 8
 SLACK = 32
 # A double-double is stored as a complex number, with its leading half as the real part. Negation
 # and conversion then work as they are, and all other arithmetic needs the primitives.
@@ -30,6 +30,20 @@ add, multiply, multiply_add = Primitive("add"), Primitive("multiply"), Primitive
 reciprocal = Primitive("reciprocal")
 # (pointer, index): start loading into the second-level cache. An index past the end is harmless.
 prefetch = Primitive("prefetch")
+
+# Vectors of doubles also take Python's operators, and their comparisons give masks.
+# (mask, a, b); and (a, b), which gives a where either is NaN.
+where, larger, smaller = Primitive("where"), Primitive("larger"), Primitive("smaller")
+# (vector): over its lanes. (mask): how many lanes it has. (number): the mask of so many lanes.
+total, largest, smallest = Primitive("total"), Primitive("largest"), Primitive("smallest")
+count, leading = Primitive("count"), Primitive("leading")
+# (pointer, index, mask, vector).
+store_where = Primitive("store_where")
+
+
+def padded_zeros(size: int) -> Any:
+    """A vector may be read past its end."""
+    return np.zeros(size + SLACK)[:size]
 
 
 def aligned_zeros(size: int, dtype: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 
 from netdmpc._arrays import Floats, Indices
 from netdmpc.native._kernel import Doubles, Integers, Offsets, Step, kernel
-from netdmpc.native._simd import add, aligned_zeros, lanes, load, multiply_add, store, zeros
+from netdmpc.native._simd import add, lanes, leading, load, multiply_add, store_where, zeros
 from netdmpc.native._threads import spread
 
 
@@ -23,7 +23,6 @@ def _product(
     x: Doubles,
     out: Doubles,
     stages: int,
-    scratch: Doubles,
     first: int,
     last: int,
 ) -> None:
@@ -43,11 +42,9 @@ def _product(
             if (end - begin) & 1:
                 low = multiply_add(values[end - 1], load(x, offsets[end - 1] + t), low)
                 high = multiply_add(values[end - 1], load(x, offsets[end - 1] + t + width), high)
-            store(scratch, t, add(low, odd_low))
-            store(scratch, t + width, add(high, odd_high))
-        slot = line * (stages + 1) + 1
-        for t in range(stages):
-            out[slot + t] = scratch[t]
+            slot = line * (stages + 1) + 1 + t
+            store_where(out, slot, leading(stages - t), add(low, odd_low))
+            store_where(out, slot + width, leading(stages - t - width), add(high, odd_high))
 
 
 class StageMatrix(NamedTuple):
@@ -72,6 +69,6 @@ def stage_matrix(parts: Iterable[tuple[int, Indices, Indices, Floats]]) -> Stage
 def stage_product(matrix: StageMatrix, x: Floats, out: Floats, stages: int) -> Step:
     """out = matrix·x."""
     return spread(
-        lambda *lines: _product(*matrix, x, out, stages, aligned_zeros(stages, np.float64), *lines),
+        lambda *lines: _product(*matrix, x, out, stages, *lines),
         matrix.starts * (stages + 8),
     )

@@ -60,8 +60,8 @@ class Topology:
                     self.graph[self.root].add(name)
         self.tree = spanning_tree(self.graph, self.root, shortcuts)
         self.depth = self.tree.depth
-        # The exchanges of an iteration with the exact metric: the paper's two, then up the tree and down.
-        self.sweep = 2 + 2 * self.depth if self.depth else 0
+        # The exchanges of an iteration with the exact metric: one for y and z, then up the tree and down.
+        self.sweep = 1 + 2 * self.depth if self.depth else 0
 
         self.overlapping = any(len(patch.members) > 1 for patch in self.patches)
         self.exchanges_per_iteration = 4 if self.overlapping else 2

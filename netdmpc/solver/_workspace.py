@@ -93,6 +93,12 @@ class Workspace:
         self.exchanges = self._exchanges(communicator, blocks, columns)
         self.exchange_z, self.exchange_y, *self.patch_exchanges = self.exchanges
 
+    def send_y_with_z(self) -> None:
+        """For a method whose y does not wait for the neighbours' z."""
+        for peer in list(self.exchange_y.send):
+            self.exchange_z.send[peer] += self.exchange_y.send.pop(peer)
+            self.exchange_z.receive[peer] += self.exchange_y.receive.pop(peer)
+
     def terms_of(self, name: str) -> Terms:
         """A block's terms, each as (variables, slots)."""
         return Terms(*(self.variables.view(vector, name) for vector in self.terms))

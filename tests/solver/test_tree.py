@@ -139,7 +139,7 @@ def test_a_plug_makes_only_nodes_near_it_or_the_root_order_anew():
             lambda: examples.random_network(60).to_dict(),
             "metric: overlap; a factorisation of tree would take",
         ),
-        (lambda: case("masses20") | {"solver": {"max_exchanges": 20}}, "overlap; a sweep of tree takes 22"),
+        (lambda: case("masses20") | {"solver": {"max_exchanges": 20}}, "overlap; a sweep of tree takes 21"),
         (lambda: case("power4") | {"solver": {"metric": "block"}}, "metric: block; as set"),
     ],
 )

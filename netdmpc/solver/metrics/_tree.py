@@ -13,7 +13,7 @@ from netdmpc._arrays import Floats
 from netdmpc.native._cache import digest
 from netdmpc.native._kernel import Doubles, Integers, Reals, Step, kernels
 from netdmpc.native._program import copy
-from netdmpc.native._simd import DOUBLE, PRECISIONS, add, aligned_zeros
+from netdmpc.native._simd import DOUBLE, PRECISIONS, add, aligned_zeros, padded_zeros
 from netdmpc.solver._communicator import Communicator, PeerError, Rounds
 from netdmpc.solver._exchange import Exchange
 from netdmpc.solver._reduction import combine
@@ -131,7 +131,7 @@ class TreeMetric:
         self._communicator, self._w = communicator, w
         variables, rows = w.primal.size, w.dual.size
         sizes = variables, 2 * variables, rows, 2 * variables, 2 * rows
-        self.system = System(variables, rows, *map(np.zeros, sizes))
+        self.system = System(variables, rows, *map(padded_zeros, sizes))
         self.control = np.zeros((), CONTROL)
 
     def initialize(

@@ -5,15 +5,30 @@ Bounds and complementarity hold by construction. What is left to check is statio
 """
 
 import math
+from typing import Any
 
 from netdmpc.native._kernel import inlined, kernel
-from netdmpc.solver._state import State
+from netdmpc.native._simd import (
+    LANES,
+    count,
+    larger,
+    largest,
+    leading,
+    load,
+    smaller,
+    store_where,
+    total,
+    where,
+    zeros,
+)
+from netdmpc.solver._state import UNDECIDED, State
 from netdmpc.solver._vectors import Dual, Primal, Terms
 from netdmpc.solver.metrics._multifrontal import Control
 from netdmpc.solver.metrics._tree import System
 from netdmpc.solver.newton._records import (
     ABOVE,
     BELOW,
+    BOTH_WAYS,
     DEFINED,
     HELD,
     INPUT,
@@ -36,83 +51,98 @@ SOFT_HOLD = 1.0
 
 
 @inlined
-def _piece_beside(terms: Terms, i: int, y: float, right: bool) -> int:
-    if y < terms.soft_lower[i] or (y == terms.soft_lower[i] and not right):
-        return BELOW
-    return ABOVE if y > terms.soft_upper[i] or (y == terms.soft_upper[i] and right) else INSIDE
+def _piece_beside(terms: Terms, i: int, y: Any, right: Any) -> Any:
+    low, high = load(terms.soft_lower, i), load(terms.soft_upper, i)
+    return where(
+        (y < low) | ((y == low) & ~right), BELOW, where((y > high) | ((y == high) & right), ABOVE, INSIDE)
+    )
 
 
 @inlined
-def _gradient(terms: Terms, p: Primal, i: int, piece: int) -> tuple[float, float]:
-    """Of the Lagrangian on this piece, and the size of the cost's own terms in it."""
-    y, target, weight = p.y[i], terms.target[i], p.weight[i]
-    gradient, size = weight * (y - target) + p.force[i], weight * (abs(y) + abs(target))
-    if piece != INSIDE:
-        edge, quadratic = (
-            terms.soft_lower[i] if piece == BELOW else terms.soft_upper[i],
-            terms.soft_quadratic[i],
-        )
-        gradient += piece * terms.soft_linear[i] + quadratic * (y - edge)
-        size += terms.soft_linear[i] + quadratic * (abs(y) + abs(edge))
-    return gradient, size
-
-
-@inlined
-def _place(terms: Terms, p: Primal, g: Guide, i: int) -> None:
-    """Find a variable's piece from where it is."""
-    y = min(max(p.y[i], terms.lower[i]), terms.upper[i])
-    on_kink = terms.soft_linear[i] > 0 and (y == terms.soft_lower[i] or y == terms.soft_upper[i])
-    held = on_kink or y == terms.lower[i] or y == terms.upper[i]
-    g.anchor[i], g.piece[i] = y, HELD if held else _piece_beside(terms, i, y, y == terms.soft_lower[i])
-
-
-@inlined
-def _release(terms: Terms, p: Primal, g: Guide, i: int, right: bool) -> bool:
-    """Free a held variable if the cost falls on that side. Returns whether that is a real change."""
-    if g.piece[i] != HELD or p.y[i] == (terms.upper[i] if right else terms.lower[i]):
-        return False
-    piece = _piece_beside(terms, i, p.y[i], right)
-    gradient, size = _gradient(terms, p, i, piece)
-    pull, size = -gradient if right else gradient, size + g.force_size[i]
-    if pull > ROUNDING * size:
-        g.piece[i] = piece
-    return pull > REAL_RELEASE * size
+def _gradient(terms: Terms, p: Primal, g: Guide, i: int, piece: Any) -> tuple[Any, Any, Any]:
+    """Of the Lagrangian on this piece; the size of its terms; and the curvature."""
+    y, target, weight = load(p.y, i), load(terms.target, i), load(p.weight, i)
+    gradient, size = weight * (y - target) + load(p.force, i), weight * (abs(y) + abs(target))
+    outside = abs(piece) == 1
+    if count(outside):
+        edge = where(piece == BELOW, load(terms.soft_lower, i), load(terms.soft_upper, i))
+        linear, quadratic = load(terms.soft_linear, i), load(terms.soft_quadratic, i)
+        gradient += where(outside, piece * linear + quadratic * (y - edge), 0)
+        size += where(outside, linear + quadratic * (abs(y) + abs(edge)), 0)
+        weight += where(outside, quadratic, 0)
+    return gradient, size + load(g.force_size, i), weight
 
 
 @kernel
-def follow_bounds(terms: Terms, p: Primal, g: Guide, progress: Progress, state: State, sums: Sums) -> None:
-    """The argmin over a variable's piece is where the last step took it, unless that is past its end."""
-    first = state.iteration == 0
-    for i in range(p.size if progress.phase == TRY else 0):
-        y, lower, upper, piece = p.y[i], terms.lower[i], terms.upper[i], g.piece[i]
-        if g.role[i] == KNOWN:
-            p.y[i] = terms.target[i]
-            continue
-        left = right = True
-        if first and progress.cold and lower < upper:
-            g.piece[i] = INSIDE
-        elif progress.entering:
-            _place(terms, p, g, i)
-            # Shifted multipliers are right but for the last two stages. The barrier's are not.
-            left = right = first and i % g.pitch < g.pitch - 2
-        elif piece != HELD:
-            inner_low = min(max(terms.soft_lower[i], lower), upper)
-            inner_high = min(max(terms.soft_upper[i], lower), upper)
-            low = lower if piece == BELOW else inner_low if piece == INSIDE else inner_high
-            high = upper if piece == ABOVE else inner_high if piece == INSIDE else inner_low
-            left, right = y < low, y > high
-            if left or right:
-                end = low if left else high
-                sums.changes += abs(y - end) > REAL_CHANGE * g.unit[i // g.pitch]
-                if terms.soft_linear[i] > 0:
-                    g.anchor[i], g.piece[i] = end, HELD
-                else:
-                    _place(terms, p, g, i)
-        g.excess[i] = 0.0
-        if g.piece[i] == HELD:
-            g.excess[i], p.y[i] = y - g.anchor[i], g.anchor[i]
-            sums.changes += left and _release(terms, p, g, i, False)
-            sums.changes += right and _release(terms, p, g, i, True)
+def keep_bounds(terms: Terms, p: Primal, g: Guide, progress: Progress, state: State, sums: Sums) -> None:
+    """The argmin over a variable's piece is where the last step took it, unless that is past its end.
+
+    It needs no multiplier, so y can travel with z.
+    """
+    first, changes = state.iteration == 0, 0
+    for line in range(p.size // g.pitch if progress.phase == TRY and state.verdict == UNDECIDED else 0):
+        end = (line + 1) * g.pitch
+        for i in range(line * g.pitch, end, LANES):
+            own, y, piece = leading(end - i), load(p.y, i), load(g.piece, i)
+            unknown, lower, upper = (
+                own & (load(g.role, i) != KNOWN),
+                load(terms.lower, i),
+                load(terms.upper, i),
+            )
+            soft_lower, soft_upper = load(terms.soft_lower, i), load(terms.soft_upper, i)
+            kinked, inside = load(terms.soft_linear, i) > 0, smaller(larger(y, lower), upper)
+            if progress.entering:
+                placed, anchor = unknown, inside
+                # Shifted multipliers are right but for the last two stages. The barrier's are not.
+                exits = where(leading(end - i - 2) & first, BOTH_WAYS, 0)
+            else:
+                inner_low, inner_high = (
+                    smaller(larger(soft_lower, lower), upper),
+                    smaller(larger(soft_upper, lower), upper),
+                )
+                low = where(piece == BELOW, lower, where(piece == INSIDE, inner_low, inner_high))
+                high = where(piece == ABOVE, upper, where(piece == INSIDE, inner_high, inner_low))
+                placed, edge = unknown & (piece != HELD) & ((y < low) | (y > high)), where(y < low, low, high)
+                changes += count(placed & (abs(y - edge) > REAL_CHANGE * g.unit[line]))
+                anchor = where(placed, where(kinked, edge, inside), load(g.anchor, i))
+                exits = where(placed, where(y < low, BELOW, ABOVE), BOTH_WAYS)
+            if count(placed):
+                held = (
+                    (anchor == lower)
+                    | (anchor == upper)
+                    | (kinked & ((anchor == soft_lower) | (anchor == soft_upper)))
+                )
+                found = where(held, HELD, _piece_beside(terms, i, anchor, anchor == soft_lower))
+                piece = where(
+                    placed, where((lower < upper) & (first and progress.cold != 0), INSIDE, found), piece
+                )
+                store_where(g.piece, i, placed, piece)
+                store_where(g.anchor, i, placed, anchor)
+            held = piece == HELD
+            store_where(g.exits, i, unknown, where(held, exits, 0))
+            store_where(g.excess, i, unknown, where(held, y - anchor, 0))
+            store_where(p.y, i, own, where(unknown, where(held, anchor, y), load(terms.target, i)))
+    sums.changes += changes
+
+
+@kernel
+def release(terms: Terms, p: Primal, g: Guide, progress: Progress, sums: Sums) -> None:
+    """Free each held variable whose cost falls on a side that it may leave by."""
+    changes = 0
+    for i in range(0, p.size if progress.phase == TRY else 0, LANES):
+        exits, y = load(g.exits, i), load(p.y, i)
+        held = exits != 0
+        for side in range(BELOW, ABOVE + 1 if count(held) else BELOW, 2):
+            bound = load(terms.upper if side == ABOVE else terms.lower, i)
+            may = held & (exits != -side) & (y != bound)
+            if count(may):
+                piece = _piece_beside(terms, i, y, may & (side == ABOVE))
+                gradient, size, _ = _gradient(terms, p, g, i, piece)
+                freed = may & (-side * gradient > ROUNDING * size)
+                store_where(g.piece, i, freed, piece)
+                changes += count(freed & (-side * gradient > REAL_RELEASE * size))
+                held &= ~freed
+    sums.changes += changes
 
 
 @kernel
@@ -130,43 +160,58 @@ def weigh_try(
     if progress.phase != TRY:
         return
     control.sides = 1
-    primal = dual = gap = leak = inputs = input_step = input_noise = 0.0
-    for i in range(d.size):
-        system.residual[i] = residual = d.residual[i]
-        primal = max(primal, abs(residual) / (g.row_size[i] + abs(d.rhs[i]) + TINY))
-        gap += residual * d.step[i]
+    primal = dual = gap = leak = work = inputs = input_step = input_noise = zeros(p.y)
+    held_states = violated = 0
+    for i in range(0, d.size, LANES):
+        own = leading(d.size - i)
+        residual = where(own, load(d.residual, i), 0)
+        store_where(system.residual, i, own, residual)
+        primal = larger(primal, abs(residual) / (load(g.row_size, i) + abs(load(d.rhs, i)) + TINY))
+        gap += where(own, residual * load(d.step, i), 0)
     for line in range(p.size // g.pitch):
-        last = (line + 1) * g.pitch - 1
-        hold = SOFT_HOLD * progress.scale / g.unit[line] ** 2 if progress.cautious else g.hold[line]
-        reach = max(g.unit[line], (terms.upper[last] - terms.lower[last]) / 2)
+        last, unit = (line + 1) * g.pitch - 1, g.unit[line]
+        hold = SOFT_HOLD * progress.scale / unit**2 if progress.cautious else g.hold[line]
+        reach = max(unit, (terms.upper[last] - terms.lower[last]) / 2)
         damping = progress.scale / reach**2 if progress.damped and g.role[last] == INPUT else 0.0
-        for i in range(line * g.pitch + 1, last + 1):
-            role, piece, y, weight = g.role[i], g.piece[i], p.y[i], p.weight[i]
-            if role == KNOWN:
+        for i in range(line * g.pitch + 1, last + 1, LANES):
+            role, piece, y, force_size = (
+                load(g.role, i),
+                load(g.piece, i),
+                load(p.y, i),
+                load(g.force_size, i),
+            )
+            unknown = leading(last + 1 - i) & (role != KNOWN)
+            if not count(unknown):
                 continue
-            inputs += p.watched[i] * y * y
-            # Where the cost is flat, rounding alone moves an input, and to no harm. Any other step of one
-            # without a weight was shortened by rho.
-            if p.watched[i] and (weight or abs(system.gradient[i]) > ROUNDING * g.force_size[i]):
-                input_step += (system.primal_step[i] * (1.0 if weight else 1e3)) ** 2
-            if piece == HELD:
-                # The bound's multiplier takes up the gradient.
-                system.diagonal[i], system.gradient[i] = math.inf if role == INPUT else hold, 0.0
-                sums.held += role != INPUT
-            else:
-                gradient, size = _gradient(terms, p, i, piece)
-                size += g.force_size[i]
-                system.diagonal[i] = weight + g.rho[i] + damping + (piece != INSIDE) * terms.soft_quadratic[i]
-                system.gradient[i], dual = gradient, max(dual, abs(gradient) / (size + TINY))
-                if p.watched[i]:
-                    input_noise += ((abs(gradient) + 1e-16 * size) / weight) ** 2 if weight else 1e200
+            held, (gradient, size, curvature) = piece == HELD, _gradient(terms, p, g, i, piece)
+            watched = unknown & (load(p.watched, i) != 0)
+            if count(watched):
+                weight = load(p.weight, i)
+                inputs += where(watched, y * y, 0)
+                # Where the cost is flat, rounding alone moves an input, and to no harm. Any other step of one
+                # without a weight was shortened by rho.
+                moved = watched & ((weight != 0) | (abs(load(system.gradient, i)) > ROUNDING * force_size))
+                step = load(system.primal_step, i) * where(weight != 0, 1.0, 1e3)
+                input_step += where(moved, step * step, 0)
+                noise = (abs(gradient) + 1e-16 * size) / weight
+                input_noise += where(watched & ~held, where(weight != 0, noise * noise, 1e200), 0)
+            # A bound's multiplier takes up the gradient.
+            gradient, loose = where(unknown & ~held, gradient, 0), curvature + load(g.rho, i) + damping
+            store_where(system.diagonal, i, unknown, where(held, where(role == INPUT, math.inf, hold), loose))
+            store_where(system.gradient, i, unknown, gradient)
+            held_states += count(unknown & held & (role != INPUT))
+            dual = larger(dual, abs(gradient) / (size + TINY))
 
             # Every feasible y′ has gap + Σ push·(y′ − y) = 0.
-            push, g.last_force[i] = p.force[i] - g.last_force[i], p.force[i]
-            room, unsure = y - terms.lower[i] if push > 0 else terms.upper[i] - y, ROUNDING * g.force_size[i]
-            leak += max(abs(push) - unsure, 0.0) * min(room, REACH * g.unit[line]) + 10 * unsure * abs(y)
-            sums.work = max(sums.work, g.force_size[i] * g.unit[line])
-            sums.violated += role >= DEFINED and room == 0 and g.excess[i] != 0
-    sums.shortened = progress.damped or (progress.cautious and sums.held > 0)
-    sums.primal, sums.dual, sums.gap, sums.leak = primal, dual, gap, leak
-    sums.inputs, sums.input_step, sums.input_noise = inputs, input_step, input_noise
+            force, unsure = load(p.force, i), ROUNDING * force_size
+            push = force - load(g.last_force, i)
+            store_where(g.last_force, i, unknown, force)
+            room = where(push > 0, y - load(terms.lower, i), load(terms.upper, i) - y)
+            leaking = larger(abs(push) - unsure, 0) * smaller(room, REACH * unit) + 10 * unsure * abs(y)
+            leak += where(unknown, leaking, 0)
+            work = larger(work, where(unknown, force_size * unit, 0))
+            violated += count(unknown & (role >= DEFINED) & (room == 0) & (load(g.excess, i) != 0))
+    sums.shortened = progress.damped or (progress.cautious and held_states > 0)
+    sums.held, sums.violated, sums.work = held_states, violated, largest(work)
+    sums.primal, sums.dual, sums.gap, sums.leak = largest(primal), largest(dual), total(gap), total(leak)
+    sums.inputs, sums.input_step, sums.input_noise = total(inputs), total(input_step), total(input_noise)

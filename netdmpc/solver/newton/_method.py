@@ -7,8 +7,8 @@ import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc._settings import SolverSettings
-from netdmpc.native._program import copy
-from netdmpc.native._simd import DOUBLE, DOUBLE_DOUBLE
+from netdmpc.native._program import copy, fuse
+from netdmpc.native._simd import DOUBLE, DOUBLE_DOUBLE, padded_zeros
 from netdmpc.solver._communicator import Communicator, Rounds
 from netdmpc.solver._iteration import Steps
 from netdmpc.solver._products import stage_product
@@ -16,7 +16,7 @@ from netdmpc.solver._standard_form import Block, Columns
 from netdmpc.solver._state import INFEASIBLE, SOLVED, SUBOPTIMAL, UNDECIDED
 from netdmpc.solver._workspace import Lines, Workspace
 from netdmpc.solver.metrics._tree import TreeMetric
-from netdmpc.solver.newton._active_set import follow_bounds, weigh_try
+from netdmpc.solver.newton._active_set import keep_bounds, release, weigh_try
 from netdmpc.solver.newton._barrier import SIDE, combine_directions, correct, predict
 from netdmpc.solver.newton._moves import move
 from netdmpc.solver.newton._records import (
@@ -49,7 +49,8 @@ def _sizes(lines: Lines, vector: Floats, floor: float, restless: bool) -> Sizes:
 
 def _guide(blocks: Mapping[str, Block], w: Workspace) -> Guide:
     lines = w.primal.size // w.variables.pitch
-    role, (row, like) = np.zeros(w.primal.size, np.int32), np.full((2, lines), -1)
+    role, piece, exits = (padded_zeros(w.primal.size) for _ in range(3))
+    row, like = np.full((2, lines), -1)
     for name, block in blocks.items():
         own = w.variables.view(role, name)[:, 1:]
         own[block.unknown] = INPUT
@@ -60,8 +61,8 @@ def _guide(blocks: Mapping[str, Block], w: Workspace) -> Guide:
             like[first + variable] = first + other
     by_slot, by_row, by_line = w.variables.zeros(5), w.rows.zeros(), np.ones((2, lines))
     directions = (np.zeros(count * part.size) for count in (1, 2) for part in (w.primal, w.dual))
-    vectors = (*by_slot, by_row, row, like, *by_line, *directions)
-    return Guide(w.variables.pitch, role, np.zeros_like(role), *vectors)
+    vectors = (*by_slot, by_row, row, like, *by_line, w.matrix.offsets // w.variables.pitch, *directions)
+    return Guide(w.variables.pitch, role, piece, exits, *vectors)
 
 
 class Newton:
@@ -87,7 +88,20 @@ class Newton:
         self._sides = np.zeros(4 * workspace.primal.size, SIDE)
         self._own, self._total = np.zeros((2, len(ADDED + LARGEST)))
         self._progress = np.zeros((), PROGRESS)
-        workspace.exchange_z.needless = workspace.exchange_y.needless = self._progress["unmoved"].data
+        workspace.send_y_with_z()
+        workspace.exchange_z.needless = self._progress["unmoved"].data
+        self._keeping = [
+            copy(np.zeros_like(self._own), self._own),
+            keep_bounds(
+                workspace.terms,
+                workspace.primal,
+                self._guide,
+                self._progress,
+                workspace.state,
+                self._own.view(SUMS),
+            ),
+        ]
+        self._keep_bounds = fuse(*self._keeping)
         given = {
             "tolerance": settings.tolerance,
             "max_iterations": settings.max_iterations,
@@ -107,13 +121,13 @@ class Newton:
         return analyses, set() if analyses.keys() <= known.keys() else set(self._blocks)
 
     def argmin(self) -> Steps:
+        """y is on its piece already. What is left is to choose the pieces."""
         w, progress = self._w, self._progress
         return [
-            copy(np.zeros_like(self._own), self._own),
             take_sizes(self._z_sizes, progress),
             self._force_sizes,
             count_prices(w.terms, w.primal, self._guide, progress),
-            follow_bounds(w.terms, w.primal, self._guide, progress, w.state, self._own.view(SUMS)),
+            release(w.terms, w.primal, self._guide, progress, self._own.view(SUMS)),
         ]
 
     def prox(self) -> Steps:
@@ -141,7 +155,7 @@ class Newton:
         moving = move(
             w.terms, w.primal, w.dual, self._guide, self._sides, self.metric.system, self._progress, w.state
         )
-        return [moving, *[self._observe] * bool(self.observer)]
+        return [moving, *[self._observe] * bool(self.observer), *self._keeping]
 
     def rest(self) -> None:
         if self._real != DOUBLE:
@@ -168,6 +182,7 @@ class Newton:
         if not self._whole:
             self.metric.forget()
         self._whole = False
+        self._keep_bounds()
         return False
 
     def outdated(self) -> bool:

@@ -10,6 +10,7 @@ from netdmpc.native._kernel import Doubles, Integers, Offsets
 KNOWN, INPUT, DEFINED, PHYSICAL = range(4)
 # The piece of its cost that a variable is on: one of three that are quadratic, or a point between them.
 BELOW, INSIDE, ABOVE, HELD = -1, 0, 1, 2
+BOTH_WAYS = 2
 # What an iteration is for: a try of an active set, or one of the three parts of a barrier step.
 TRY, PREDICT, CORRECT, MEASURE = range(4)
 # What follows it.
@@ -20,8 +21,10 @@ class Guide(NamedTuple):
     """By slot of the shard's own variables, unless it says otherwise."""
 
     pitch: int
-    role: Offsets
-    piece: Offsets
+    role: Doubles
+    piece: Doubles
+    # The side by which a held variable may leave: `BELOW`, `ABOVE`, `BOTH_WAYS`, or zero for none.
+    exits: Doubles
     # Where a variable is held, and how far past that the last step took it.
     anchor: Doubles
     excess: Doubles
@@ -37,6 +40,8 @@ class Guide(NamedTuple):
     like: Integers
     unit: Doubles
     hold: Doubles
+    # By entry of A: its variable.
+    column: Offsets
     # The barrier's direction, and the iterate that it starts or goes on from.
     dy: Doubles
     dz: Doubles

@@ -4,6 +4,19 @@ import math
 from typing import NamedTuple
 
 from netdmpc.native._kernel import Doubles, inlined, kernel
+from netdmpc.native._simd import (
+    LANES,
+    count,
+    larger,
+    largest,
+    leading,
+    load,
+    smaller,
+    smallest,
+    store_where,
+    where,
+    zeros,
+)
 from netdmpc.solver._products import StageMatrix
 from netdmpc.solver._vectors import LARGEST_BOUND, Dual, Primal, Terms
 from netdmpc.solver.newton._records import (
@@ -53,19 +66,18 @@ class Sizes(NamedTuple):
 def take_sizes(s: Sizes, progress: Progress) -> None:
     forget = progress.forget or (s.restless and progress.changed)
     for line in range(s.lines if progress.phase <= PREDICT else 0):
-        slots, largest = range(line * s.pitch, (line + 1) * s.pitch), 0.0
-        low, high = math.inf, -math.inf
-        for i in slots:
-            largest = max(largest, abs(s.vector[i]))
-            if i > line * s.pitch:
-                low, high = min(low, s.vector[i]), max(high, s.vector[i])
-        s.spread[line] = high - low
-        s.peak[line] = largest if forget else max(s.peak[line], largest)
-        floor = s.floor * s.peak[line]
+        first, end = line * s.pitch + 1, (line + 1) * s.pitch
+        lows = highs = zeros(s.vector) + s.vector[first]
+        for i in range(first, end, LANES):
+            entries = where(leading(end - i), load(s.vector, i), s.vector[first])
+            lows, highs = smaller(lows, entries), larger(highs, entries)
+        low, high = smallest(lows), largest(highs)
+        s.spread[line], most = high - low, max(abs(s.vector[first - 1]), -low, high)
+        s.peak[line] = peak = most if forget else max(s.peak[line], most)
         # A line that is more than what rounding left of its peak is its own yardstick.
-        floor = 1e-12 * largest + (min(floor, largest) if largest > 1e-13 * s.peak[line] else floor)
-        for i in slots:
-            s.size[i] = abs(s.vector[i]) + floor
+        floor = 1e-12 * most + (min(s.floor * peak, most) if most > 1e-13 * peak else s.floor * peak)
+        for i in range(first - 1, end, LANES):
+            store_where(s.size, i, leading(end - i), abs(load(s.vector, i)) + floor)
 
 
 @kernel
@@ -80,17 +92,19 @@ def count_prices(terms: Terms, p: Primal, g: Guide, progress: Progress) -> None:
 @kernel
 def measure_breach(a: StageMatrix, d: Dual, g: Guide, y: Sizes, progress: Progress, sums: Sums) -> None:
     """The largest residual, beside what bounds may contradict each other by and still count as kept."""
+    breach = zeros(d.residual)
     for row in range(d.size // g.pitch if progress.phase == TRY else 0):
-        motion = 0.0
+        motion, end = 0.0, (row + 1) * g.pitch
         for k in range(a.starts[row], a.starts[row + 1]):
-            motion += abs(a.values[k]) * y.spread[a.offsets[k] // g.pitch]
-        for i in range(row * g.pitch + 1, (row + 1) * g.pitch):
-            size = g.row_size[i] + abs(d.rhs[i]) + TINY
+            motion += abs(a.values[k]) * y.spread[g.column[k]]
+        for i in range(row * g.pitch + 1, end, LANES):
+            size = load(g.row_size, i) + abs(load(d.rhs, i)) + TINY
             # An operating point swells the size, and so excuses only the rounding that the stages add up.
-            excused = min(
+            excused = smaller(
                 LEAST_VIOLATION * size, progress.tolerance * motion + g.pitch * ROUNDING_LEVEL * size
             )
-            sums.breach = max(sums.breach, abs(d.residual[i]) / excused)
+            breach = larger(breach, where(leading(end - i), abs(load(d.residual, i)) / excused, 0))
+    sums.breach = largest(breach)
 
 
 @inlined
@@ -110,7 +124,8 @@ def gauge(
 ) -> None:
     """Each variable's unit, the size of the cost, and the weights that follow from them."""
     sums.cut_at, sums.cold = progress.cut_at, progress.cold
-    firmness = rho = least = 0.0
+    firmness = rho = least = cost = lightness = 0.0
+    costs = priced = 0
     # An index could be out of range, and a kernel cannot raise.
     for k, effort in enumerate(EFFORTS):
         if k == progress.effort:
@@ -119,20 +134,22 @@ def gauge(
         first, last = line * g.pitch + 1, (line + 1) * g.pitch - 1
         if g.role[last] == KNOWN:
             continue
-        own = weight = slope = force = 0.0
-        for i in range(first, last + 1):
-            y = p.y[i]
-            own, weight = max(own, abs(y), abs(terms.target[i])), max(weight, p.weight[i])
-            slope, force = max(slope, abs(terms.price[i])), max(force, g.force_size[i])
-            sums.priced = max(sums.priced, terms.price[i] != 0)
-            outside = max(terms.soft_lower[i] - y, y - terms.soft_upper[i])
+        owns = weights = slopes = forces = zeros(p.y)
+        for i in range(first, last + 1, LANES):
+            inside, y, price = leading(last + 1 - i), load(p.y, i), abs(load(terms.price, i))
+            owns = larger(owns, where(inside, larger(abs(y), abs(load(terms.target, i))), 0))
+            weights = larger(weights, where(inside, load(p.weight, i), 0))
+            forces = larger(forces, where(inside, load(g.force_size, i), 0))
+            priced += count(inside & (price != 0))
+            low, high = load(terms.soft_lower, i), load(terms.soft_upper, i)
+            outside = larger(low - y, y - high)
             # A penalty that is never paid says little of the cost, unless its multiplier has stalled.
-            if (
-                outside > 0
-                or terms.soft_lower[i] == terms.soft_upper[i]
-                or (outside == 0 and progress.effort)
-            ):
-                slope = max(slope, terms.soft_linear[i] + terms.soft_quadratic[i] * outside)
+            paid = (outside > 0) | (low == high) | ((outside == 0) & (progress.effort != 0))
+            if count(paid):
+                penalty = load(terms.soft_linear, i) + load(terms.soft_quadratic, i) * outside
+                price = larger(price, where(paid, penalty, 0))
+            slopes = larger(slopes, where(inside, price, 0))
+        own, weight, slope = largest(owns), largest(weights), largest(slopes)
         bound = max(
             _reach(terms.lower[last]),
             _reach(terms.upper[last]),
@@ -149,16 +166,20 @@ def gauge(
             # Without those, it has the size at which it would cost as much as the rest, once that is known.
             # What it drives counts too, or a light input would swell those signals, and they the cost.
             if weight and progress.wildest and not bound:
-                costly = progress.scale / (math.sqrt(progress.scale * weight) + force)
+                costly = progress.scale / (math.sqrt(progress.scale * weight) + largest(forces))
                 if peak[line] < 1e-10 * costly:
                     peak[line] = costly
             natural = peak[line]
         else:
             row, natural = g.row[line], 0.0
-            for i in range(row * g.pitch + 1, (row + 1) * g.pitch):
-                unit, least_size = max(unit, g.row_size[i]), min(least_size, g.row_size[i])
+            end = (row + 1) * g.pitch
+            lows = highs = zeros(p.y) + g.row_size[end - 1]
+            for i in range(row * g.pitch + 1, end, LANES):
+                sizes = where(leading(end - i), load(g.row_size, i), g.row_size[end - 1])
+                lows, highs = smaller(lows, sizes), larger(highs, sizes)
+            unit, least_size = max(unit, largest(highs)), smallest(lows)
             for k in range(a.starts[row], a.starts[row + 1]):
-                natural = max(natural, abs(a.values[k]) * peak[a.offsets[k] // g.pitch])
+                natural = max(natural, abs(a.values[k]) * peak[g.column[k]])
             natural = max(natural, bound)
         if unit < 1e-12 * natural:
             own = unit = natural
@@ -166,16 +187,17 @@ def gauge(
         if unit < 1e-140:
             unit = g.unit[line]
         g.unit[line] = unit
-        sums.cost += (weight * own + slope) * own
-        sums.costs += weight + slope > 0
+        cost += (weight * own + slope) * own
+        costs += weight + slope > 0
         if weight + slope > 0:
-            sums.lightness = max(sums.lightness, 1 / ((weight * unit + slope) * unit + TINY))
+            lightness = max(lightness, 1 / ((weight * unit + slope) * unit + TINY))
 
         if progress.regauge:
             # A variable that runs away on one side is small where it meets its bound.
             near = min(unit, max(1e3 * bound, least_size)) if bound and own > 1e3 * least_size else unit
             stiffer = PHYSICAL_FACTOR if g.role[last] == PHYSICAL else 1.0
             g.hold[line] = _kept(g.hold[line], stiffer * firmness * progress.scale / near**2)
-        for i in range(first, last + 1):
-            if g.role[i] == INPUT and p.weight[i] == 0:
+        for i in range(first, last + 1 if g.role[last] == INPUT else first):
+            if p.weight[i] == 0 and g.role[i] == INPUT:
                 g.rho[i] = _kept(g.rho[i], max(rho * g.force_size[i], least * progress.scale / unit) / unit)
+    sums.cost, sums.costs, sums.lightness, sums.priced = cost, costs, lightness, priced > 0

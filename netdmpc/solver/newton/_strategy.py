@@ -110,7 +110,7 @@ def judge(sums: Sums, progress: Progress, state: State, control: Control) -> Non
 
 @inlined
 def _next_exchanges(progress: Progress) -> int:
-    return max(progress.sweep - 2 * progress.unmoved, 0)
+    return max(progress.sweep - progress.unmoved, 0)
 
 
 @inlined
