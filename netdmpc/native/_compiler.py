@@ -101,8 +101,7 @@ def _compile(kernel: Kernel[...], layout: Any) -> Any:
     signature = numba.void(*(_numba_type(parameter.annotation, kernel.real) for parameter in parameters))
     function = _resolved(kernel.function, kernel.reassociate)
     compiled = numba.cfunc(signature, **_options(kernel.reassociate))(function)
-    # Only with the kernel inside its wrapper does it show that there is no error to handle.
-    module = binding.parse_assembly(compiled.inspect_llvm().replace("{ noinline }", "{ alwaysinline }"))
+    module = binding.parse_assembly(compiled.inspect_llvm())
     entry = binding.parse_assembly(_entry(kernel.symbol, module.get_function(compiled.native_name), layout))
     entry.triple, entry.data_layout = module.triple, module.data_layout
     module.link_in(entry)
@@ -119,9 +118,11 @@ def build(name: str) -> bytes:
     module, *others = (_compile(kernel, machine.target_data) for kernel in KERNELS[name])
     for other in others:
         module.link_in(other)
-    # No kernel can raise, so this removes numba's error handling and with it all need of numba.
-    passes = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(speed_level=3))
-    passes.getModulePassManager().run(module, passes)
+    # The first round inlines the helpers. The second then finds that no kernel can raise, and removes numba's
+    # error handling and with it all need of numba. Inlining kernels into their entries instead costs 2 %.
+    for _ in range(2):
+        passes = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(speed_level=3))
+        passes.getModulePassManager().run(module, passes)
     needed = [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")]
     assert set(needed) <= {"sqrt"}, f"the kernels call {needed}"
     return machine.emit_object(module)
