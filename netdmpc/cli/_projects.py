@@ -15,12 +15,18 @@ if TYPE_CHECKING:
     from netdmpc.model._project import Project
 
 MOST_ISLANDS = 5
+# pydantic leaves its own names on the limits of a number that is converted first, and editors ignore those.
+LIMITS = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
 
 
 def _schema_text() -> str:
     from netdmpc.project._schema import ProjectTable
 
-    return json.dumps(ProjectTable.model_json_schema(), indent=1, ensure_ascii=False)
+    def standard(table: dict[str, Any]) -> dict[str, Any]:
+        return {LIMITS.get(key, key): value for key, value in table.items()}
+
+    tables = json.loads(json.dumps(ProjectTable.model_json_schema()), object_hook=standard)
+    return json.dumps(tables, indent=1, ensure_ascii=False)
 
 
 def init(
