@@ -50,6 +50,31 @@ def islands(sources: Mapping[str, Iterable[str]]) -> list[list[str]]:
     return found
 
 
+def strong_components(sources: Mapping[str, Iterable[str]]) -> list[list[str]]:
+    """The sets whose members all reach each other along the links, by Kosaraju's two walks."""
+    readers: dict[str, set[str]] = {name: set() for name in sources}
+    finished, seen, stack = [], set[str](), [(name, False) for name in sorted(sources)]
+    while stack:
+        name, done = stack.pop()
+        if done:
+            finished.append(name)
+        elif name not in seen:
+            seen.add(name)
+            stack.append((name, True))
+            for other in sorted(sources[name]):
+                readers[other].add(name)
+                stack.append((other, False))
+    found = []
+    for name in reversed(finished):
+        if name in seen:
+            seen.remove(name)
+            found.append(members := [name])
+            for member in members:
+                members += sorted(readers[member] & seen)
+                seen -= readers[member]
+    return found
+
+
 def bisect(names: list[str], count: int, graph: dict[str, set[str]], work: dict[str, int]) -> list[list[str]]:
     """So many parts of about equal work, with few edges between them."""
     if count == 1:

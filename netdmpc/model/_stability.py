@@ -1,11 +1,12 @@
 """Whether holding the neighbours' states over a step makes a stable plant unstable."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from netdmpc._arrays import Floats, spans
+from netdmpc._graph import strong_components
 from netdmpc.model._discretise import discretise, own_matrix
 from netdmpc.model._subsystem import Subsystem
 
@@ -46,9 +47,7 @@ def _destabilised(
         for name in names
     }
     half = stacked(slopes, sizes) * (sample_time / 2)
-    try:
-        backward = sparse.linalg.splu((sparse.eye_array(size) - half).tocsc()).solve
-    except RuntimeError:
+    if (backward := _inverse(sparse.eye_array(size) - half)) is None:
         return None
     # The trapezoidal rule is stable exactly where the plant is.
     own = _radius(lambda x: 2 * backward(x) - x, size)
@@ -71,22 +70,26 @@ def stacked(blocks: Mapping[str, Mapping[str, Floats]], widths: Mapping[str, int
     return sparse.csr_array((values, (rows, columns)), shape=(height, sum(widths.values())))
 
 
-def _loops(parts: Mapping[str, Subsystem]) -> Iterator[list[str]]:
+def _loops(parts: Mapping[str, Subsystem]) -> list[list[str]]:
     """Subsystems whose states act on each other. Elsewhere holding moves no eigenvalue."""
-    from scipy import sparse
-
-    names, index = list(parts), {name: k for k, name in enumerate(parts)}
-    edges = [
-        (index[name], index[other])
+    sources = {
+        name: [other for other, link in part.links.items() if other in parts and link.A.any()]
         for name, part in parts.items()
-        for other, link in part.links.items()
-        if other in index and link.A.any()
-    ]
-    if edges:
-        graph = sparse.csr_matrix((np.ones(len(edges)), np.array(edges, np.int32).T), shape=(len(names),) * 2)
-        labels = sparse.csgraph.connected_components(graph, connection="strong")[1]
-        for label in np.flatnonzero(np.bincount(labels) > 1):
-            yield [names[k] for k in np.flatnonzero(labels == label)]
+    }
+    place = {name: k for k, name in enumerate(parts)}
+    return [sorted(names, key=place.__getitem__) for names in strong_components(sources) if len(names) > 1]
+
+
+def _inverse(matrix: Any) -> Callable[[Floats], Floats] | None:
+    """None if it is singular. SciPy's sparse solvers take 4 MB in every node, so small plants do without."""
+    try:
+        if matrix.shape[0] <= MOST_DENSE:
+            return np.linalg.inv(matrix.toarray()).__matmul__
+        from scipy.sparse.linalg import splu
+
+        return splu(matrix.tocsc()).solve
+    except (np.linalg.LinAlgError, RuntimeError):
+        return None
 
 
 def _radius(step: Callable[[Floats], Floats], size: int) -> float:

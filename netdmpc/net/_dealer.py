@@ -1,10 +1,10 @@
 """A connection to the broker that can say why it does not work."""
 
+import struct
 import time
 from contextlib import suppress
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from netdmpc._errors import InputError
 from netdmpc.net._codec import MAX_QUEUED_MESSAGES
@@ -64,7 +64,10 @@ class Dealer:
     def wait(self, seconds: float, *others: zmq.Socket[bytes]) -> tuple[list[bytes], bool]:
         """The frames that came, and whether a connection was just made."""
         zmq.select([self.socket, self.monitor, *others], [], [], seconds)
-        event = recv_monitor_message(self.monitor)["event"] if self.monitor.poll(0) else None
+        # pyzmq's reader of these events imports asyncio, which takes 2.5 MB in every node.
+        event = (
+            struct.unpack_from("=H", self.monitor.recv_multipart()[0])[0] if self.monitor.poll(0) else None
+        )
         frames: list[bytes] = []
         with suppress(zmq.Again):
             while len(frames) < MAX_QUEUED_MESSAGES:

@@ -1,6 +1,7 @@
 """The commands that start and check a project."""
 
 import json
+import re
 import subprocess
 import sys
 
@@ -40,6 +41,12 @@ def test_init_keeps_what_is_there_and_the_schema_refuses_unknown_keys(tmp_path):
     assert json.loads(cli("schema").stdout)["$defs"]["SubsystemTable"]["additionalProperties"] is False
 
 
+def test_the_schema_bounds_whole_numbers_in_words_that_editors_know():
+    text = cli("schema").stdout
+    assert json.loads(text)["properties"]["horizon"].items() >= {"minimum": 1, "maximum": 1000}.items()
+    assert not re.search(r'"[gl][et]":', text)
+
+
 def test_help_imports_nothing_heavy_and_a_solve_no_numba():
     def imported(*arguments):
         done = subprocess.run(
@@ -52,3 +59,10 @@ def test_help_imports_nothing_heavy_and_a_solve_no_numba():
 
     assert not imported("--help") & {"numpy", "pydantic", "zmq"}
     assert not imported("solve", CASES / "power4.toml") & {"numba", "cvxpy", "zmq", "osqp", "clarabel"}
+
+
+def test_loading_a_small_undamped_plant_needs_no_sparse_solver():
+    """Every node checks what holding does, and keeps whatever that imports."""
+    program = "import sys, netdmpc; netdmpc.load(netdmpc.examples.path('masses')); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert {"scipy.sparse", "scipy.sparse.linalg"} & set(done.stdout.split()) == {"scipy.sparse"}

@@ -1,10 +1,12 @@
-"""Dividing a network into shards."""
+"""Dividing a network into shards, and into loops."""
 
 import numpy as np
 import pytest
+from scipy.sparse.csgraph import connected_components
 
 import netdmpc
 from netdmpc import examples
+from netdmpc._graph import strong_components
 from netdmpc.model._partition import partition, reads
 
 
@@ -21,3 +23,13 @@ def test_a_partition_is_balanced_cuts_few_links_and_ignores_the_order_of_the_fil
     )
     data["subsystems"] = dict(reversed(data["subsystems"].items()))
     assert partition(netdmpc.Network.from_dict(data)._project, count) == shards
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_strong_components_are_those_of_scipy(seed):
+    links = np.random.default_rng(seed).random((30, 30)) < 0.05
+    labels = connected_components(links, connection="strong")[1]
+    found = strong_components({str(k): list(map(str, np.flatnonzero(row))) for k, row in enumerate(links)})
+    assert sorted(sorted(map(int, names)) for names in found) == sorted(
+        np.flatnonzero(labels == label).tolist() for label in set(labels)
+    )
