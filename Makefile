@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Many processes start, and without cached bytecode each would compile SciPy anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint bench campaign tears soak failures systemd
+.PHONY: demo test test-lowest lint bench frameworks campaign tears soak failures systemd
 
 demo: .venv/.has-base
 	$(BIN)/netdmpc demo
@@ -41,6 +41,9 @@ lint: .venv/.has-lint
 
 bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.speed
+
+frameworks: .venv/.has-frameworks
+	$(BIN)/python -m benchmarks.frameworks
 
 campaign: .venv/.has-bench
 	$(BIN)/python -m benchmarks.campaign --jobs 2
