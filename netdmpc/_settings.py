@@ -39,6 +39,7 @@ class NetworkSettings(Table):
 
     route: Literal["direct", "broker"] = "direct"
     shortcuts: bool = Field(False, description="Let nodes that are not neighbours talk, for a lower tree.")
+    solve_ahead: bool = Field(True, description="With --realtime, solve for the predicted state while idle.")
     timeout: Seconds = Field(2.0, ge=0.05, description="Silence after which a process or link is lost.")
     join_timeout: Seconds = Field(120.0, description="Wait for the broker, and for all nodes at the start.")
     step_timeout: Seconds = Field(120.0, description="Longest wait for a step without --realtime.")

@@ -61,6 +61,9 @@ class Gateway(Participant):
             while not self._ending() and self.side.step < last:
                 self._catch_up()
                 rest = self.side.keep_time(self._clock)
+                if self.project.network.solve_ahead:
+                    for node, idle in self._asking.turns.idle(rest).items():
+                        self.mesh.send(node, "idle", idle)
                 # Not for long, since the wall clock may be set meanwhile.
                 if not self.wait(self._ending, min(rest, 1.0)) and not rest and self.side.step < last:
                     self.step()

@@ -136,7 +136,6 @@ class PlantSide:
         carried = {name: last[name] for name in names if name in last}
         if self.scenario.project.estimates:
             carried |= {name: self._estimates.leading_to(name, held[name]) for name in outside}
-        delayed = self._history.rows.keys() & wiring.around(names) if self._history.rows else ()
         return Measurement(
             turn=turn,
             wiring=wiring_id,
@@ -151,8 +150,12 @@ class PlantSide:
             held={name: self._holds[name].inputs for name in names if name in self._holds},
             estimates=carried,
             origin=self.origin,
-            past={name: self._history.acted(name) for name in delayed},
+            past=self.past(names, wiring),
         )
+
+    def past(self, names: Sequence[str], wiring: Wiring) -> dict[str, Floats]:
+        delayed = self._history.rows.keys() & wiring.around(names) if self._history.rows else ()
+        return {name: self._history.acted(name) for name in delayed}
 
     def outlooks(self) -> dict[str, Outlook]:
         """For the sites that this one acts on."""
@@ -263,10 +266,10 @@ class PlantSide:
     def _row(self, name: str, plan: Plan | None, latency: float) -> Row:
         if plan is not None and np.isfinite(plan.inputs[0]).all():
             self._plans.keep(name, plan)
-            status, counts = plan.status, (plan.iterations, plan.exchanges, plan.residual)
+            status, counts = plan.status, (plan.iterations, plan.exchanges, plan.residual, plan.ahead)
         else:
             status = Status.LAST_PLAN if len(self._plans.rest(name)) else Status.SAFE_INPUT
-            counts = 0, 0, np.nan
+            counts = 0, 0, np.nan, 0
         part, step = self.scenario.project.subsystems[name], self.step
         targets = (self.scenario.signal(name, key).at(step) for key in ("x_ref", "y_ref"))
         return Row(
@@ -276,6 +279,7 @@ class PlantSide:
             iterations=counts[0],
             exchanges=counts[1],
             residual=counts[2],
+            ahead=counts[3],
             latency_ms=latency,
             target=of_sensors(part, *targets),
         )

@@ -4,9 +4,10 @@ import time
 from collections.abc import Callable
 
 from netdmpc._status import Status
+from netdmpc.gateway._clock import NODE_SHARE
 from netdmpc.gateway._plant_side import PlantSide
 from netdmpc.net._codec import Malformed
-from netdmpc.net._messages import Layout, Measurement, Reply
+from netdmpc.net._messages import Idle, Layout, Measurement, Reply
 from netdmpc.process._participant import wiring_of
 
 FIRST_REPEAT_SECONDS = 0.03
@@ -33,6 +34,8 @@ class Turns:
         self.replies: dict[str, tuple[Reply, float]] = {}
         # Whether the last step got all its replies.
         self.complete = False
+        # The processes that would solve ahead after this turn.
+        self._eager: list[str] = []
         self._began = self._took = self._repeat = self._repeat_at = 0.0
 
     def begin(self, now: float) -> None:
@@ -49,11 +52,11 @@ class Turns:
     def rewire(self, layout: Layout, number: int) -> None:
         scenario = self._side.scenario
         self.layout, self.wiring, self._wired, self._tunings = layout, number, set(), scenario.tunings
-        self._graph = wiring_of(scenario.base, layout)
+        self._graph, self._eager = wiring_of(scenario.base, layout), []
 
     def issue(self, turn: int, processes: list[str], solve: bool, until: float) -> None:
         assert self.layout is not None
-        self.turn, self.asked = turn, {}
+        self.turn, self.asked, self._eager = turn, {}, []
         for process in processes:
             self.asked[process] = (
                 self._side.measurement(turn, self.wiring, self.layout.hosts[process], self._graph)
@@ -82,12 +85,23 @@ class Turns:
                 measurement.tunings = self._side.tunings(self.layout.hosts[process], self._graph)
             self._send(process, measurement)
 
+    def idle(self, seconds: float) -> dict[str, Idle]:
+        """Once after a step: leave to solve ahead, unless the time would not have done for that step."""
+        eager, self._eager = self._eager, []
+        if self.layout is None or seconds <= self._took:
+            return {}
+        hosts, budget = self.layout.hosts, NODE_SHARE * seconds
+        return {
+            p: Idle(turn=self.turn, budget=budget, past=self._side.past(hosts[p], self._graph)) for p in eager
+        }
+
     def take(self, process: str, reply: Reply) -> None:
         asked = self.asked.get(process)
         if asked is None or reply.turn != asked.turn or not self._side.fits(reply, list(asked.subsystems)):
             raise Malformed("a reply that is late, repeated or for other subsystems")
         del self.asked[process]
         self._wired.add(process)
+        self._eager += [process] * reply.eager
         (self.old.add if reply.format == 1 else self.old.discard)(process)
         # A second attempt may run out of time where the first did not.
         if process not in self.replies or _solved(reply) or not _solved(self.replies[process][0]):

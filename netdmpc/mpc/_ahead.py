@@ -11,15 +11,16 @@ import numpy as np
 from netdmpc._arrays import Floats
 from netdmpc._status import Status
 from netdmpc.model._scenario import Scenario
-from netdmpc.mpc._island import Island
+from netdmpc.mpc._island import Island, Report
 from netdmpc.mpc._lowering import Forecast
 from netdmpc.mpc._memory import Memory
 from netdmpc.solver._communicator import Rounds
 
 
-def worthwhile(island: Island) -> bool:
-    """Only a Newton step is a correction, and a budget is for the rounds that count."""
-    return island.ready and island.shard.choice.metric == "tree" and not island.shard.settings.max_exchanges
+def worthwhile(island: Island, report: Report) -> bool:
+    """Only the exact metric corrects a plan in one step, and a budget bounds all the rounds of a step."""
+    shard, solved = island.shard, report.outcome.status is Status.SOLVED
+    return solved and shard.choice.metric == "tree" and not shard.settings.max_exchanges
 
 
 def solve_ahead(
@@ -29,14 +30,15 @@ def solve_ahead(
     forecasts: Mapping[str, Forecast],
     past: Mapping[str, Floats],
 ) -> Rounds[None]:
-    """After a solved step. Unless it ends as solved too, the warm start is left as it was."""
+    """Unless it ends as solved too, the warm start is left as it was."""
     with _next_step(scenario, memory, past):
-        retreat = island.pose({name: Forecast(*map(_later, rows)) for name, rows in forecasts.items()})
+        retreat = island.pose(
+            {name: Forecast(*map(_later, (f.x, f.u, f.d))) for name, f in forecasts.items()}
+        )
     status = None
     try:
         status = (yield from island.shard.solve()).status
     finally:
-        island.spent_ahead = island.shard.method.exchanges()
         if status is not Status.SOLVED:
             island.shard.disregard()
             retreat()

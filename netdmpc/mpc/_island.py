@@ -59,8 +59,6 @@ class Island:
         self.ready = False
         # The step for which `memory` has the state.
         self.estimated_at: int | None = None
-        # The exchanges that went into solving the next step ahead.
-        self.spent_ahead = 0
         self._inner = positions(memory.inner_span[name] for name in self.names)
         self._delayed = {name: part for name, part in self._parts.items() if part.model.taps}
         self._peaks = [(name, *peak[:2]) for name, part in self._parts.items() for peak in part.peaks]

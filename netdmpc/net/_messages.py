@@ -230,6 +230,14 @@ class Measurement(Body):
     origin: float | None = None
 
 
+class Idle(Body):
+    """The step of `turn` is over, and there are `budget` seconds in which to solve the next one ahead."""
+
+    turn: Count
+    budget: Annotated[float, Field(gt=0, allow_inf_nan=False)]
+    past: dict[str, Array] = {}
+
+
 class Plan(Body):
     status: Annotated[str, Field(pattern=r"^[a-z_]{1,40}$")]
     iterations: Count
@@ -238,6 +246,8 @@ class Plan(Body):
     inputs: Array
     states: Array
     estimate: Carried | None = None
+    # Those of the exchanges that came before the measurement.
+    ahead: Count = 0
 
 
 class Reply(Body):
@@ -247,6 +257,8 @@ class Reply(Body):
     recomputed: list[str] = []
     # The newest project format that the node understands.
     format: Count = 1
+    # Whether it has a use for idle time.
+    eager: bool = False
 
 
 class Row(Body):
@@ -262,6 +274,8 @@ class Row(Body):
     estimate: Array | None = None
     # The targets of what is measured, for the operator's view.
     target: Array | None = None
+    # Those of the exchanges that came before the measurement.
+    ahead: Count = 0
 
 
 class Record(Body):

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from netdmpc._arrays import Floats
 from netdmpc._problems import Invalid
 from netdmpc.estimation._estimator import Estimate
 from netdmpc.model._history import depths
@@ -11,7 +12,8 @@ from netdmpc.model._project import Project
 from netdmpc.model._scenario import Scenario
 from netdmpc.model._series import Series
 from netdmpc.model._subsystem import Coupling
-from netdmpc.mpc._island import Report
+from netdmpc.mpc._ahead import solve_ahead
+from netdmpc.mpc._island import Island, Report
 from netdmpc.mpc._lowering import Forecast, stage_count
 from netdmpc.mpc._planner import Planner
 from netdmpc.mpc._result import status_of
@@ -32,6 +34,8 @@ class Agent:
         self._rows: dict[str, Coupling] = {}
         # Those whose earlier signals each step needs.
         self._delayed: set[str] = set()
+        # By subsystem: the step that was last solved ahead, and the exchanges that it took.
+        self._ahead: dict[str, tuple[int, int]] = {}
 
     def retune(self, tunings: Tunings) -> None:
         """Before `rewire`."""
@@ -68,6 +72,24 @@ class Agent:
         self._estimated = self.planner.begin(x, u_prev, last, measurement.past, measurement.held)
         return {name: Forecast(*arrays) for name, arrays in measurement.outside.items()}
 
+    def ahead(
+        self, island: Island, forecasts: Mapping[str, Forecast], past: Mapping[str, Floats]
+    ) -> Rounds[None]:
+        """After a solved step. `past` is that of the next."""
+        scenario, memory, step = self.scenario, self.planner.memory, self.scenario.step + 1
+        assert memory is not None
+        try:
+            yield from solve_ahead(island, scenario, memory, forecasts, past)
+        finally:
+            self._ahead |= dict.fromkeys(island.names, (step, island.shard.method.exchanges()))
+
+    def fits_past(self, past: Mapping[str, Floats]) -> bool:
+        parts = self.scenario.project.subsystems
+        return parts.keys() >= past.keys() >= self._delayed and all(
+            rows.shape[1:] == (len(parts[name].inputs + parts[name].disturbances),) and len(rows) > 0
+            for name, rows in past.items()
+        )
+
     def reply(self, turn: int, reports: Sequence[Report]) -> Reply:
         memory, plans = self.planner.memory, {}
         if memory is not None and reports:
@@ -76,10 +98,13 @@ class Agent:
             for report in reports:
                 outcome = report.outcome
                 for name in report.names:
+                    step, ahead = self._ahead.get(name, (-1, 0))
+                    ahead *= step == self.scenario.step
                     plans[name] = Plan(
                         status=status_of(outcome.status, name in self._estimated),
                         iterations=outcome.iterations,
-                        exchanges=outcome.exchanges,
+                        exchanges=ahead + outcome.exchanges,
+                        ahead=ahead,
                         residual=outcome.residual,
                         inputs=inputs[:, memory.u_span[name]],
                         states=states[:, memory.x_span[name]],
@@ -94,8 +119,8 @@ class Agent:
     def _check(self, measurement: Measurement, own: Sequence[str]) -> None:
         project = self.scenario.project
         parts, stages = project.subsystems, stage_count(project)
-        fits = measurement.subsystems.keys() == set(own) and measurement.past.keys() >= self._delayed
-        fits = fits and parts.keys() >= {*measurement.outside, *measurement.estimates, *measurement.past}
+        fits = measurement.subsystems.keys() == set(own) and self.fits_past(measurement.past)
+        fits = fits and parts.keys() >= {*measurement.outside, *measurement.estimates}
         for name, (x, u) in measurement.subsystems.items() if fits else ():
             fits &= (
                 x.shape == (len(parts[name].measured),)
@@ -109,8 +134,6 @@ class Agent:
             fits &= Estimate(*carried).fits(project, name)
         for name, rows in measurement.held.items() if fits else ():
             fits &= name in own and rows.shape == (project.horizon, len(parts[name].inputs))
-        for name, rows in measurement.past.items() if fits else ():
-            fits &= rows.shape[1:] == (len(parts[name].inputs + parts[name].disturbances),) and len(rows) > 0
         for name, arrays in measurement.outside.items() if fits else ():
             part = parts[name]
             shapes = [

@@ -7,13 +7,14 @@ from functools import partial
 from typing import Any
 
 from netdmpc.model._project import Project
+from netdmpc.mpc._ahead import worthwhile
 from netdmpc.mpc._island import Island, Report
 from netdmpc.mpc._lowering import Forecast
 from netdmpc.native._library import load_kernels
 from netdmpc.net._codec import Malformed, Message
-from netdmpc.net._lockstep import ROUND_KINDS, Lockstep
+from netdmpc.net._lockstep import ROUND_KINDS, Key, Lockstep
 from netdmpc.net._mesh import TICK_SECONDS
-from netdmpc.net._messages import Echo, Hello, Layout, Measurement, Member, Reply, Roster, gateway_name
+from netdmpc.net._messages import Echo, Hello, Idle, Layout, Measurement, Member, Reply, Roster, gateway_name
 from netdmpc.node._agent import Agent
 from netdmpc.node._watch import Watch
 from netdmpc.process._lifecycle import Stop
@@ -49,6 +50,9 @@ class Node(Participant):
         self._reports: list[Report] = []
         self._reply: Reply | None = None
         self._deadline = math.inf
+        # The islands that would solve the next step ahead, and the conversations that do.
+        self._eager: list[Island] = []
+        self._ahead: list[Key] = []
 
     def run(self) -> None:
         lockstep, due, probing = self._lockstep, 0.0, math.inf
@@ -103,6 +107,8 @@ class Node(Participant):
             self._watch.probes.answered(message.sender, Echo.read(message.body).busy)
         elif message.sender == self._gateway and message.kind == "measurement":
             self._measured(Measurement.read(message.body), time.monotonic())
+        elif message.sender == self._gateway and message.kind == "idle":
+            self._solve_ahead(Idle.read(message.body))
         elif message.sender == self._gateway and message.kind == "stop" and self._is_gateway(message.body):
             self._done = True
         else:
@@ -157,6 +163,7 @@ class Node(Participant):
             return  # The gateway repeats it.
         self._give_up()
         self._lockstep.retire(measurement.turn, keep=measurement.wiring)
+        self._eager = []
         initializations = []
         if rewired and layout is not None:
             if self.take_additions(layout.additions):
@@ -214,16 +221,30 @@ class Node(Participant):
         self._open.remove(island)
         if report is not None:
             self._reports.append(report)
+            self._eager += [island] * worthwhile(island, report)
         if not self._open:
             self._answer()
 
     def _answer(self) -> None:
         self._deadline, self._reply = math.inf, self._agent.reply(self._turn, self._reports)
+        self._reply.eager = bool(self._eager)
         self.mesh.send(self._gateway, "reply", self._reply)
+
+    def _solve_ahead(self, idle: Idle) -> None:
+        if idle.turn != self._turn or self._open or not self._eager or not self._agent.fits_past(idle.past):
+            raise Malformed("idle time that is late, repeated or does not fit the project")
+        assert self._forecasts is not None
+        islands, self._eager, self._deadline = self._eager, [], time.monotonic() + idle.budget
+        for island in islands:
+            self._ahead.append(key := (self._turn, f"{self._channel(island)} after {self._turn}"))
+            work = self._agent.ahead(island, self._forecasts, idle.past)
+            self._lockstep.start(key, island.shard.communicator.peers, work, lambda _: None)
 
     def _give_up(self) -> None:
         """End the turn in hand with the best inputs there are. Initialization goes on."""
         self._deadline = math.inf
+        while self._ahead:
+            self._lockstep.abandon(self._ahead.pop())
         if self._forecasts is None:
             self._open = []
         for island in list(self._open):

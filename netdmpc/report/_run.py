@@ -20,10 +20,11 @@ from netdmpc.runs._window import Moment, Window
 class Run(Recording):
     """A closed loop's record. Arrays have a row per step, and NaN where a subsystem was absent.
 
-    `x`, `y`, `u`, `measured`, `x_estimate`, `y_estimate`, `status`, `iterations`, `exchanges`, `residual`
-    and `latency_ms` are dictionaries of arrays by subsystem. `x` and `y` are as measured where there is a
-    sensor, and else as estimated. `time` is in seconds; `events` and `summary` are as in the run folder.
-    `steps` has each row's step, and `stamps` its date in UTC, or is None for a run without dates.
+    `x`, `y`, `u`, `measured`, `x_estimate`, `y_estimate`, `status`, `iterations`, `exchanges`, `residual`,
+    `latency_ms` and `exchanges_after` (the measurement) are dictionaries of arrays by subsystem. `x` and `y`
+    are as measured where there is a sensor, and else as estimated. `time` is in seconds; `events` and
+    `summary` are as in the run folder. `steps` has each row's step, and `stamps` its date in UTC, or is None
+    for a run without dates.
     """
 
     @property

@@ -42,6 +42,12 @@ class Arrays:
         self.stamps = np.full(len(self.steps), np.nan)
         for _, row, cells in self._placed(names.STAMPS):
             self.stamps[row] = seconds_in(cells[1])
+        self.after = {name: rows[COUNTS.index("exchanges")].copy() for name, rows in self.counts.items()}
+        for path, row, (_, name, _, after) in self._placed(names.AHEAD):
+            try:
+                self.after[names.name_in(name)][row] = float(after)
+            except (KeyError, ValueError) as error:
+                self._skip(path, error, name)
 
     def _rows(self, file: str) -> Iterator[tuple[Path, int, Any]]:
         for path in (segment / file for segment in self._segments):

@@ -7,11 +7,12 @@ from netdmpc.net._keys import slug
 
 # A folder has the format of its project, until it has segments or skips steps.
 FORMAT = 2
-RUN, TRAJECTORY, ESTIMATES, STAMPS, STEPS, EVENTS, STANDING, STATE, REPORT, NEWS = FILES = (
+RUN, TRAJECTORY, ESTIMATES, STAMPS, AHEAD, STEPS, EVENTS, STANDING, STATE, REPORT, NEWS = FILES = (
     "run.json",
     "trajectory.csv",
     "estimates.csv",
     "stamps.csv",
+    "ahead.csv",
     "steps.csv",
     "events.jsonl",
     "standing.jsonl",
@@ -20,7 +21,7 @@ RUN, TRAJECTORY, ESTIMATES, STAMPS, STEPS, EVENTS, STANDING, STATE, REPORT, NEWS
     "report.js",
 )
 SPARE, SEGMENTS, EARLIER, SITES = "spare", "segments", "earlier", "sites"
-TABLES = (TRAJECTORY, ESTIMATES, STAMPS, STEPS)
+TABLES = (TRAJECTORY, ESTIMATES, STAMPS, AHEAD, STEPS)
 # The files of a segment, in the order of writing: a step that a reader finds in STEPS is complete.
 HEADERS = {
     STANDING: "",
@@ -28,6 +29,7 @@ HEADERS = {
     TRAJECTORY: "step,time,subsystem,signal,value\n",
     ESTIMATES: "step,time,subsystem,signal,value\n",
     STAMPS: "step,stamp\n",
+    AHEAD: "step,subsystem,exchanges_before,exchanges_after\n",
     STEPS: "step,subsystem,status,iterations,exchanges,residual,latency_ms,deadline_ms\n",
 }
 # A spreadsheet takes a cell that begins with one of these for a formula, or drops the apostrophe.

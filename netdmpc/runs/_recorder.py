@@ -283,7 +283,7 @@ class Recorder:
     def _tables(self, record: Record) -> dict[str, list[str]]:
         step, time = record.step, record.step * self.project.sample_time
         deadline = "" if record.deadline_ms is None else f"{record.deadline_ms:g}"
-        signals, estimates, stamps, steps = tables = [list[str]() for _ in names.TABLES]
+        signals, estimates, stamps, ahead, steps = tables = [list[str]() for _ in names.TABLES]
         for name, row in record.rows.items():
             derived = [] if row.estimate is None else row.estimate.ravel().tolist()
             found = row.x.ravel().tolist() + row.u.ravel().tolist(), derived
@@ -293,6 +293,8 @@ class Recorder:
                 lines += [
                     f"{step},{time:.15g},{label},{v!r}\n" for label, v in zip(labels, values, strict=True)
                 ]
+            if row.ahead:
+                ahead.append(f"{step},{cell(name)},{row.ahead},{row.exchanges - row.ahead}\n")
             steps.append(
                 f"{step},{cell(name)},{cell(row.status)},{row.iterations},{row.exchanges},"
                 f"{row.residual:.3g},{row.latency_ms:.3f},{deadline}\n"

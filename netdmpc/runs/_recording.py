@@ -49,6 +49,7 @@ class Recording:
         self.iterations, self.exchanges, self.residual, self.latency_ms = (
             {name: rows[k] for name, rows in _arrays.counts.items()} for k in range(len(COUNTS))
         )
+        self.exchanges_after = _arrays.after
         # The inputs of the step before the first; NaN where that is not recorded.
         self._u_before = {name: part.u_prev for name, part in parts.items()}
         for name, rows in _before.signals.items() if _before else ():

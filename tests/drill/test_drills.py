@@ -37,6 +37,10 @@ def test_a_shipped_drill_passes(name, tmp_path):
     cli("drill", name, "--patient", "--out", tmp_path, timeout=240)
     assert "Traceback" not in (tmp_path / "drill.log").read_text()
     assert TRACES.get(name, "fault") in {event["event"] for event in netdmpc.load_run(tmp_path).events}
+    if name in ("broker-route", "node-restarted", "site-clocks"):
+        run = netdmpc.load_run(tmp_path)
+        ahead = run.exchanges_after["area1"] < run.exchanges["area1"]
+        assert not ahead[0] and ahead[len(ahead) // 2 :].any(), "steps were solved ahead"
     if name in ("lost-messages", "late-messages"):
         assert np.nanmax(netdmpc.load_run(tmp_path).latency_ms["area1"]) > 20, (
             "some message had to be asked for again"

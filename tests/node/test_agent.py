@@ -24,3 +24,6 @@ def test_a_silent_neighbour_is_a_known_disturbance():
     forecasts = agent.begin(side.measurement(0, 0, ["live"], wiring))
     answer = agent.reply(0, [run_alone(agent.planner.islands[0].step(forecasts))])
     assert answer.plans["live"].inputs[0] == pytest.approx(-(0.5 * 3 + 2 * 0.25), abs=1e-3)
+    island = agent.planner.islands[0]
+    run_alone(agent.ahead(island, forecasts, {}))
+    assert island.warm_starts()["live"][0] == 1
