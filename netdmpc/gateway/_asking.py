@@ -12,6 +12,7 @@ from netdmpc.gateway._plant_side import PlantSide
 from netdmpc.gateway._reach import Reach
 from netdmpc.gateway._turns import Turns
 from netdmpc.net._codec import Malformed, Message
+from netdmpc.net._mesh import TICK_SECONDS
 from netdmpc.net._messages import (
     Bulletin,
     Echo,
@@ -130,11 +131,28 @@ class Asking:
             if (issued is not None and not turns.asked) or now >= until or ending():
                 break
             due = min(until, self.tend(now, turns.asked, True), turns.tend(now) if turns.asked else until)
-            self._process.tend(due - now if agreed else min(due - now, self._probes.patience / 16))
+            if not agreed:
+                due = min(due, now + self._probes.patience / 16)
+            if not self._collect(due):
+                self._process.tend(due - time.monotonic())
+            elif turns.asked:
+                self._process.tend(0.0)
             now = time.monotonic()
             if issued is not None and not turns.asked:
                 break
         turns.end(time.monotonic())
+
+    def _collect(self, due: float) -> bool:
+        """Take replies by blocking receives, which cost far less than polls. Returns whether any came."""
+        came = False
+        while self.turns.asked and time.monotonic() + TICK_SECONDS < due:
+            if (message := self._mesh.receive(0)) is None:
+                break
+            self._process.handle(message)
+            came = True
+            if message.kind not in ("reply", "ping"):
+                break
+        return came
 
     def _heard_from(self, incarnation: int) -> None:
         if self.turns.layout is None:

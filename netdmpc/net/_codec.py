@@ -6,6 +6,7 @@ Strings carry their length, so the bytes up to the sender are a topic that match
 import math
 import struct
 import threading
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import msgpack
@@ -16,6 +17,9 @@ MAX_MESSAGE_BYTES = 64 * 2**20
 MAX_QUEUED_MESSAGES = 1000
 ARRAY_TYPE = 1
 MAX_DIMENSIONS = 3
+FLOAT = np.dtype("<f8")
+# A process sends the same few shapes at every step.
+KNOWN_SHAPES = 256
 # The kinds whose body is one plain value.
 PLAIN_BODIES = {
     "ping": bool,
@@ -53,10 +57,23 @@ def topic(receiver: str, sender: str | None = None) -> bytes:
     return b"\x95" + b"".join(msgpack.packb(name) for name in (receiver, sender) if name is not None)
 
 
+@lru_cache(KNOWN_SHAPES)
+def _head_of(shape: tuple[int, ...]) -> bytes:
+    return struct.pack(f"<B{len(shape)}I", len(shape), *shape)
+
+
+@lru_cache(KNOWN_SHAPES)
+def _shape_in(head: bytes, length: int) -> tuple[int, ...]:
+    shape = struct.unpack_from(f"<{head[0]}I", head, 1)
+    if 8 * math.prod(shape) != length - len(head) or max(shape, default=0) > MAX_MESSAGE_BYTES:
+        raise ValueError("the array's shape and data disagree")
+    return shape
+
+
 def _pack_other(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        shape = struct.pack(f"<B{value.ndim}I", value.ndim, *value.shape)
-        return msgpack.ExtType(ARRAY_TYPE, shape + value.astype("<f8", copy=False).tobytes())
+        data = _head_of(value.shape) + value.astype(FLOAT, copy=False).tobytes()
+        return tuple.__new__(msgpack.ExtType, (ARRAY_TYPE, data))
     if isinstance(value, np.generic):
         return value.item()
     if hasattr(type(value), "model_fields"):
@@ -67,10 +84,8 @@ def _pack_other(value: Any) -> Any:
 def _unpack_array(code: int, data: bytes) -> Any:
     if code != ARRAY_TYPE or not data or data[0] > MAX_DIMENSIONS:
         raise ValueError("not an array")
-    shape, start = struct.unpack_from(f"<{data[0]}I", data, 1), 1 + 4 * data[0]
-    if 8 * math.prod(shape) != len(data) - start or max(shape, default=0) > MAX_MESSAGE_BYTES:
-        raise ValueError("the array's shape and data disagree")
-    return np.frombuffer(data, "<f8", offset=start).reshape(shape).astype(np.float64)
+    start = 1 + 4 * data[0]
+    return np.ndarray(_shape_in(data[:start], len(data)), FLOAT, data, start).astype(np.float64)
 
 
 class _Packers(threading.local):

@@ -135,13 +135,14 @@ class Lockstep:
         else:
             self._take(conversation, line, number, payload)
 
-    def listen(self, until: float) -> Message | None:
+    def listen(self, until: float, linger: bool = False) -> Message | None:
         """Block, and carry the conversations on, until that time, a quiet tick, or another message.
 
+        It also returns when the last conversation ends, unless it is to `linger` for what follows that.
         An iterate is known by its first bytes and is never decoded, which halves its cost.
         """
-        mesh = self._mesh
-        while self.active and not self.runnable and time.monotonic() < until:
+        mesh, linger = self._mesh, linger and self.active > 0
+        while (self.active or linger) and not self.runnable and time.monotonic() < until:
             try:
                 frame, key = mesh.frame()
             except zmq.Again:

@@ -107,10 +107,10 @@ class Mesh:
     def key_of(self, peer: str) -> str | None:
         return self._sockets.keys.get(peer)
 
-    def receive(self) -> Message | None:
-        """A good message that is waiting."""
+    def receive(self, flags: int = NOBLOCK) -> Message | None:
+        """A good message that is waiting, or without `flags` one that comes within a tick."""
         try:
-            return self.read(*self.frame(NOBLOCK))
+            return self.read(*self.frame(flags))
         except zmq.Again:
             return None
 

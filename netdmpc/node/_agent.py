@@ -1,5 +1,6 @@
 """A controller's side of a step: from a measurement to a reply, with no sockets."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -125,7 +126,7 @@ class Agent:
             fits &= (
                 x.shape == (len(parts[name].measured),)
                 and u.shape == parts[name].u_op.shape
-                and bool(np.isfinite(u).all())
+                and all(map(math.isfinite, u.tolist()))
             )
         for name, signals in measurement.overrides.items() if fits else ():
             known = {**(parts[name].signals if name in own else {})}

@@ -62,8 +62,9 @@ class Node(Participant):
                 self.reconnect()
             while not (self._done or self.stop):
                 # In the middle of a solve a blocking receive is much quicker than a poll, but it may
-                # overrun by a tick.
-                if (message := lockstep.listen(min(due, self._deadline - TICK_SECONDS))) is not None:
+                # overrun by a tick. Where the plant waits, the next measurement comes within one too.
+                until = min(due, self._deadline - TICK_SECONDS)
+                if (message := lockstep.listen(until, linger=True)) is not None:
                     self.handle(message)
                     continue
                 left = min(self._deadline, probing) - time.monotonic()

@@ -73,7 +73,7 @@ class Round(NamedTuple):
 
     outboxes: Sparse
     inboxes: list[tuple[str, memoryview | _Appended]]
-    work: Callable[[], None]
+    work: Callable[[], None] | None
     needless: memoryview | None
 
 
@@ -99,5 +99,7 @@ def schedule(steps: Sequence[Step | Exchange]) -> list[Round]:
         ]
         inboxes: dict[str, Any] = {peer: memoryview(buffer) for peer, (buffer, _) in exchange.inboxes.items()}
         inboxes |= {peer: _Appended(inboxes[peer], kept) for peer, kept in exchange.kept.items()}
-        rounds.append(Round(outboxes[k], list(inboxes.items()), fuse(*work), exchange.needless))
+        rounds.append(
+            Round(outboxes[k], list(inboxes.items()), fuse(*work) if work else None, exchange.needless)
+        )
     return rounds

@@ -135,7 +135,8 @@ class Shard:
                     payloads = yield outboxes
                     for peer, inbox in inboxes:
                         inbox[:] = payloads[peer]  # Raises unless the lengths agree.
-                work()
+                if work:
+                    work()
             if attention[()]:
                 if verdict := int(state["verdict"]):
                     method.conclude()
