@@ -1,5 +1,6 @@
 """The manual's commands and code run, and it describes all that is public."""
 
+import inspect
 import re
 import shlex
 import subprocess
@@ -65,7 +66,24 @@ def test_everything_public_is_described():
         assert not unmentioned({command.name, *options} - {"--help"}, "commands")
 
 
+def test_arguments_have_the_names_that_the_manual_gives_them():
+    owners = [netdmpc, examples, general, general.Worker]
+    owners += [netdmpc.Network, netdmpc.Controller, netdmpc.Run, netdmpc.Operator]
+    checked = 0
+    for name, arguments in re.findall(r"`(?:\w+\.)*(\w+)\(([^`()]+)\)`", page("python")):
+        found = [getattr(owner, name) for owner in owners if hasattr(owner, name)]
+        given = set(re.findall(r"(?:^|, )\**(\w+)", arguments))
+        assert not found or any(given <= inspect.signature(one).parameters.keys() for one in found), name
+        checked += bool(found)
+    assert checked > 20
+
+
 def test_links_lead_somewhere():
     for file in [TOP / "README.md", *(TOP / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\(([^)#]+)", file.read_text(encoding="utf-8")):
-            assert (file.parent / target).exists(), f"{file.name}: {target}"
+        for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", file.read_text(encoding="utf-8")):
+            target = file.parent / path if path else file
+            assert target.exists(), f"{file.name}: {path}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+                anchors = {re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings}
+                assert anchor in anchors, f"{file.name}: {path}#{anchor}"
