@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -11,10 +11,19 @@ from netdmpc.native import _double_double
 from netdmpc.native._simd import LANES
 from netdmpc.native._vector_operators import DOUBLES, MASK, WHOLE, Vector, llvm, shuffle, splat, widened
 
+try:
+    HAS_EXPAND = binding.get_host_cpu_features().get("avx512f", False)
+except RuntimeError:
+    HAS_EXPAND = False
+
+
+def _wide(kind: Any) -> bool:
+    return getattr(kind, "dtype", kind) == types.complex128
+
 
 def _parts(builder: Any, kind: Any, value: Any, result: Any) -> Any:
     """An operand as its one or two halves, each a scalar or a vector as the result is."""
-    wide = getattr(kind, "dtype", kind) == types.complex128
+    wide = _wide(kind)
     if isinstance(kind, Vector):
         return (
             [shuffle(builder, value, value, [*range(k, 2 * kind.lanes, 2)]) for k in (0, 1)]
@@ -22,6 +31,8 @@ def _parts(builder: Any, kind: Any, value: Any, result: Any) -> Any:
             else [value]
         )
     parts = [builder.extract_value(value, k) for k in (0, 1)] if wide else [value]
+    if _wide(result) and not wide:
+        parts.append(ir.Constant(value.type, 0.0))
     if isinstance(result, Vector):
         parts = [splat(builder, part, result.lanes) for part in parts]
     return parts
@@ -191,7 +202,63 @@ def _across_lanes(combine: Any) -> Any:
 
 larger, smaller = _lane_by_lane(_extreme(">")), _lane_by_lane(_extreme("<"))
 largest, smallest = _across_lanes(_extreme(">")), _across_lanes(_extreme("<"))
-total = _across_lanes(ir.IRBuilder.fadd)
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        parts = _parts(builder, vector, arguments[0], vector)
+        while (half := parts[0].type.count // 2) > 0:
+            a, b = (
+                [shuffle(builder, part, part, [*range(k, k + half)]) for part in parts] for k in (0, half)
+            )
+            parts = _double_double.add(builder, a, b) if _wide(vector) else [builder.fadd(*a, *b)]
+        parts = [builder.extract_element(part, WHOLE(0)) for part in parts]
+        return cgutils.pack_struct(builder, parts) if _wide(vector) else parts[0]
+
+    return vector.dtype(vector), build
+
+
+def _from_places(builder: Any, kind: Any, pointer: Any, places: list[Any]) -> Any:
+    vector = ir.Constant(ir.VectorType(ir.DoubleType(), LANES * (1 + _wide(kind))), None)
+    entries = (builder.load(builder.gep(pointer, [place])) for place in places)
+    for k, part in enumerate(part for entry in entries for part in _parts(builder, kind, entry, kind)):
+        vector = builder.insert_element(vector, part, WHOLE(k))
+    return vector
+
+
+@intrinsic
+def gather(_: Any, pointer: Any, indices: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        places = [builder.load(builder.gep(arguments[1], [WHOLE(k)])) for k in range(LANES)]
+        return _from_places(builder, pointer.dtype, arguments[0], places)
+
+    return Vector(pointer.dtype)(pointer, indices), build
+
+
+@intrinsic
+def expand(_: Any, pointer: Any, index: Any, bits: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        entry, bits = (
+            _entry(context, builder, signature, arguments),
+            builder.trunc(arguments[2], ir.IntType(LANES)),
+        )
+        nothing = ir.Constant(context.get_value_type(signature.return_type), None)
+        mask = _stretched(builder, builder.bitcast(bits, context.get_value_type(MASK)), nothing.type)
+        if not _wide(pointer) and HAS_EXPAND:
+            return llvm(builder, f"masked.expandload.v{LANES}f64", nothing.type, entry, mask, nothing)
+        # LLVM's own stand-in has a branch for each lane.
+        above = (builder.and_(bits, bits.type(2**k - 1)) for k in range(LANES))
+        return builder.select(
+            mask, _from_places(builder, pointer.dtype, entry, [*map(builder.ctpop, above)]), nothing
+        )
+
+    return Vector(pointer.dtype)(pointer, index, bits), build
+
+
+def _stretched(builder: Any, mask: Any, kind: Any) -> Any:
+    """A double-double takes two entries."""
+    return shuffle(builder, mask, mask, [k * LANES // kind.count for k in range(kind.count)])
 
 
 @intrinsic
@@ -217,8 +284,7 @@ def store_where(_: Any, pointer: Any, index: Any, mask: Any, vector: Any) -> Any
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address, mask = _address(context, builder, signature, arguments), arguments[2]
         value = widened(context, builder, signature.args[3], arguments[3])
-        entries = value.type.count
-        mask = shuffle(builder, mask, mask, [k * LANES // entries for k in range(entries)])
+        entries, mask = value.type.count, _stretched(builder, mask, value.type)
         llvm(builder, f"masked.store.v{entries}f64.p0", ir.VoidType(), value, address, WHOLE(8), mask)
         return context.get_dummy_value()
 

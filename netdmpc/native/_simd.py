@@ -28,6 +28,9 @@ load, store = Primitive("load"), Primitive("store")
 # Of scalars or vectors, or a scalar and then vectors: a + b, a·b, a·b + total, and 1/a of a scalar.
 add, multiply, multiply_add = Primitive("add"), Primitive("multiply"), Primitive("multiply_add")
 reciprocal = Primitive("reciprocal")
+# (pointer, indices): the vector of those entries. (pointer, index, bits): the entries from that index on,
+# dealt out to the lanes whose bits are set, with zeros in the others.
+gather, expand = Primitive("gather"), Primitive("expand")
 # (pointer, index): start loading into the second-level cache. An index past the end is harmless.
 prefetch = Primitive("prefetch")
 

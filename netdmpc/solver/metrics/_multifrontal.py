@@ -2,6 +2,10 @@
 
 A front is a dense matrix: the unknowns that it eliminates, then those that they touch. What is left of
 it is its update, which is added into its parent. Pivots of order two come first in a front, then single ones.
+
+Most fronts are small, so they are laid out for loops with no remainder. Columns go in strips of four, with
+idle unknowns to fill the last strip of pivots. Rows go in whole vectors, with the spare ones on top. Whatever
+a vector takes in from above the diagonal lands in rows that are not used, or is multiplied by zero.
 """
 
 import math
@@ -11,23 +15,35 @@ import numpy as np
 
 from netdmpc.native._kernel import Doubles, Integers, Offsets, Reals, inlined, kernels
 from netdmpc.native._simd import (
+    LANES,
     PRECISIONS,
     add,
+    expand,
+    gather,
+    leading,
     load,
     multiply,
     multiply_add,
     offset,
+    prefetch,
     reciprocal,
     store,
+    store_where,
+    total,
+    zeros,
 )
 
-LANES = 8
-# A line of `Fronts.table`. Each range ends where that of the next line begins.
-FIRST_PIVOT, FIRST_ROW, FIRST_ENTRY, FIRST_CHILD, PANEL, PAIRED, UPDATE = range(7)
-WIDTH = 7
+STRIP = 4
+# A strip of minus L begins with six numbers of its triangle and six of its inverse pivots. Its columns follow.
+HEAD = 12
+# How many entries of L are fetched ahead of a solve.
+AHEAD = 1024
+# A line of `Fronts.table`. Each range ends where that of the next line begins. `TOP` is the first row in use.
+FIRST_PIVOT, FIRST_ROW, FIRST_STRIP, PANEL, TOP, PAIRED, UPDATE, PARENT, LASTING = range(9)
+WIDTH = 9
 
 CONTROL = np.dtype([("sides", np.int64), ("stale", np.int64), ("changed", np.float64)])
-# This sweep's number of right-hand sides, whether the factor is out of date, and whether it was just renewed.
+# This sweep's number of right-hand sides, whether all fronts are out of date, and whether any was just renewed.
 Control = Annotated[Any, CONTROL]
 
 
@@ -37,201 +53,244 @@ class Fronts(NamedTuple):
     length: int
     unknowns: int
     table: Integers
-    # The unknown in each row of each front.
+    # The unknown in each row of each front's update. Other rows have the unknown 0, which is always zero.
     rows: Offsets
-    # The entries below the diagonal, by their place in their front.
+    # For each strip, where its `terms` begin, and its entries.
+    strips: Integers
+    # What a child adds to a strip: its four columns among the updates, and where its `spreads` begin.
+    terms: Integers
+    # For each vector of the parent's rows: 256 times the child's rows above it, and a bit for each within.
+    spreads: Offsets
+    # The entries below the diagonal, by their place in their front; for the last, among the updates.
     places: Integers
     values: Doubles
-    # For each child: where its update is, its order, and where its `relative` rows in the parent begin.
-    children: Integers
-    relative: Offsets
 
 
 class Numbers(NamedTuple):
     diagonal: Doubles
-    # L by columns, a panel for each front; and for each unknown, its row of the inverse of its pivot.
+    # By front: whether it is out of date.
+    stale: Offsets
     panels: Reals
-    pivots: Reals
-    # Lower triangles, packed by columns.
+    # Lower triangles, packed by columns, after a column of zeros.
     updates: Reals
-    # Work space: the front, and minus its columns of L·D.
+    # Work space: a front's columns of minus L, and of L·D.
     front: Reals
     scaled: Reals
 
 
 @inlined
-def pitch_of(order: Any) -> Any:
-    """The length of a front's columns, with room for whole vectors."""
-    return (order + 2 * LANES - 1) & -LANES
+def _strip_at(f: Fronts, n: Numbers, strip: int, pitch: int, j: int, i: int, done: int) -> Any:
+    """Columns j…j + 3 from row i on: the children's updates, less the part of the pivots that are done."""
+    a = b = c = d = zeros(n.front)
+    for k in range(f.strips[2 * strip], f.strips[2 * strip + 2]):
+        term = offset(f.terms, 5 * k)
+        spread = f.spreads[term[4] + (i >> 3)]
+        rows, bits = offset(n.updates, spread >> 8), spread & 255
+        a, b = add(a, expand(rows, term[0], bits)), add(b, expand(rows, term[1], bits))
+        c, d = add(c, expand(rows, term[2], bits)), add(d, expand(rows, term[3], bits))
+    for k in range(0, done, STRIP):
+        for m in range(STRIP):
+            column, w = load(n.front, (k + m) * pitch + i), offset(n.scaled, (k + m) * pitch + j)
+            a, b = multiply_add(w[0], column, a), multiply_add(w[1], column, b)
+            c, d = multiply_add(w[2], column, c), multiply_add(w[3], column, d)
+    return a, b, c, d
 
 
 @inlined
-def _assemble(f: Fronts, n: Numbers, line: Integers, pitch: int) -> None:
-    front, first = n.front, line[FIRST_PIVOT]
-    for i in range(pitch * (line[WIDTH + FIRST_ROW] - line[FIRST_ROW] + 3)):
-        front[i] = 0.0
-    for j in range(line[WIDTH + FIRST_PIVOT] - first):
-        front[j * pitch + j] = n.diagonal[first + j]
-    for k in range(line[FIRST_ENTRY], line[WIDTH + FIRST_ENTRY]):
-        front[f.places[k]] = f.values[k]
-    for k in range(line[FIRST_CHILD], line[WIDTH + FIRST_CHILD]):
-        update, order = offset(n.updates, f.children[3 * k]), f.children[3 * k + 1]
-        rows = offset(f.relative, f.children[3 * k + 2])
-        for j in range(order):
-            # A peer's rows need not be in this shard's order.
-            for i in range(j, order):
-                at = min(rows[i], rows[j]) * pitch + max(rows[i], rows[j])
-                front[at] = add(front[at], update[i - j])
-            update = offset(update, order - j)
+def _curved(pivot: Any, diagonal: float) -> Any:
+    """Elimination only adds curvature to a variable. Any less is rounding."""
+    return pivot if not pivot.real < diagonal else max(-pivot.real, diagonal)
 
 
 @inlined
-def _update_four(n: Numbers, pitch: int, order: int, j: int, done: int) -> None:
-    """Bring columns j…j + 3 up to date with the pivots that are done."""
-    c0, c1 = offset(n.front, j * pitch), offset(n.front, (j + 1) * pitch)
-    c2, c3 = offset(n.front, (j + 2) * pitch), offset(n.front, (j + 3) * pitch)
-    for i in range(j & -LANES, order, 2 * LANES):
-        h = i + LANES
-        a0, a1, a2, a3 = load(c0, i), load(c1, i), load(c2, i), load(c3, i)
-        b0, b1, b2, b3 = load(c0, h), load(c1, h), load(c2, h), load(c3, h)
-        for k in range(done):
-            a, b, w = (
-                load(n.front, k * pitch + i),
-                load(n.front, k * pitch + h),
-                offset(n.scaled, k * pitch + j),
-            )
-            a0, b0 = multiply_add(w[0], a, a0), multiply_add(w[0], b, b0)
-            a1, b1 = multiply_add(w[1], a, a1), multiply_add(w[1], b, b1)
-            a2, b2 = multiply_add(w[2], a, a2), multiply_add(w[2], b, b2)
-            a3, b3 = multiply_add(w[3], a, a3), multiply_add(w[3], b, b3)
-        store(c0, i, a0)
-        store(c1, i, a1)
-        store(c2, i, a2)
-        store(c3, i, a3)
-        store(c0, h, b0)
-        store(c1, h, b1)
-        store(c2, h, b2)
-        store(c3, h, b3)
-
-
-@inlined
-def _eliminate(n: Numbers, pitch: int, order: int, j: int, unknown: int, paired: bool) -> None:
-    """Turn column j, or the pair from j on, into L, and update the rest of its four columns."""
-    first, second = offset(n.front, j * pitch), offset(n.front, (j + 1) * pitch)
-    w1, w2, inverse = (
-        offset(n.scaled, j * pitch),
-        offset(n.scaled, (j + 1) * pitch),
-        offset(n.pivots, 2 * unknown),
-    )
-    # Elimination only adds curvature to a variable and compliance to a row. Any less is rounding.
-    if first[j].real < n.diagonal[unknown]:
-        first[j] = max(-first[j].real, n.diagonal[unknown])
-    if paired and second[j + 1].real > 0:
-        second[j + 1] = -second[j + 1]
-    for i in range(j + 1, order):
-        w1[i] = -first[i]
+def _invert(first: Any, between: Any, second: Any, diagonal: Doubles, paired: bool) -> Any:
+    """Two pivots, or one of order two: minus the entry of L between them, and the inverse of D."""
+    first, second = _curved(add(diagonal[0], first), diagonal[0]), add(diagonal[1], second)
     if paired:
-        p, a, q = first[j], first[j + 1], second[j + 1]
-        scale = reciprocal(multiply_add(-a, a, multiply(p, q)))
-        p, a, q = multiply(scale, q), multiply(scale, -a), multiply(scale, p)
-        inverse[0], inverse[1], inverse[2], inverse[3] = p, a, a, q
-        for i in range(j + 2, order):
-            w2[i] = -second[i]
-        for i in range(j & -LANES, order, LANES):
-            u, v = load(first, i), load(second, i)
-            store(first, i, multiply_add(p, u, multiply(a, v)))
-            store(second, i, multiply_add(a, u, multiply(q, v)))
-        first[j + 1] = 0.0
-    else:
-        # An infinite weight holds a variable exactly.
-        inverse[0] = p = reciprocal(first[j]) if n.diagonal[unknown] < math.inf else 0.0
-        first[j] = 0.0
-        for i in range(j & -LANES, order, LANES):
-            store(first, i, multiply(p, load(first, i)))
-    for c in range(j + 1 + paired, min((j | 3) + 1, order)):
-        column = offset(n.front, c * pitch)
-        for i in range(c & -LANES, order, LANES):
-            total = multiply_add(w1[c], load(first, i), load(column, i))
-            store(column, i, multiply_add(w2[c], load(second, i), total) if paired else total)
+        # Nor does elimination take compliance from a row.
+        second = -second if second.real > 0 else second
+        scale = reciprocal(multiply_add(-between, between, multiply(first, second)))
+        return 0.0, multiply(scale, second), multiply(scale, -between), multiply(scale, first)
+    # An infinite weight holds a variable exactly.
+    p = reciprocal(first) if diagonal[0] < math.inf else 0.0
+    lower = multiply(p, -between)
+    q = (
+        reciprocal(_curved(multiply_add(lower, between, second), diagonal[1]))
+        if diagonal[1] < math.inf
+        else 0.0
+    )
+    return lower, p, 0.0, q
+
+
+@inlined
+def _scale(p: Any, a: Any, q: Any, first: Any, second: Any) -> Any:
+    return multiply_add(p, first, multiply(a, second)), multiply_add(a, first, multiply(q, second))
+
+
+@inlined
+def _plus(start: Any, a: Any, first: Any, b: Any, second: Any) -> Any:
+    return multiply_add(b, second, multiply_add(a, first, start))
+
+
+@inlined
+def _eliminate(
+    front: Reals, scaled: Reals, pitch: int, j: int, diagonal: Doubles, paired: int, panel: Reals
+) -> None:
+    """Turn a strip into L. Its first pivot is in row j, and `paired` of its pivots come in pairs."""
+    c0, c1, c2, c3 = front, offset(front, pitch), offset(front, 2 * pitch), offset(front, 3 * pitch)
+    l10, p, a, q = _invert(c0[j], c0[j + 1], c1[j + 1], diagonal, paired > 0)
+    w20, w30 = -c0[j + 2], -c0[j + 3]
+    w21, w31 = multiply_add(l10, w20, -c1[j + 2]), multiply_add(l10, w30, -c1[j + 3])
+    (l20, l21), (l30, l31) = _scale(p, a, q, w20, w21), _scale(p, a, q, w30, w31)
+    l32, r, b, s = _invert(
+        _plus(c2[j + 2], l20, -w20, l21, -w21),
+        _plus(c2[j + 3], l30, -w20, l31, -w21),
+        _plus(c3[j + 3], l30, -w30, l31, -w31),
+        offset(diagonal, 2),
+        paired > 2,
+    )
+    panel[0], panel[1], panel[2], panel[3], panel[4], panel[5] = l10, l20, l21, l30, l31, l32
+    panel[6], panel[7], panel[8], panel[9], panel[10], panel[11] = p, a, q, r, b, s
+    height = pitch - j - STRIP
+    for i in range((j + STRIP) & -LANES, pitch, LANES):
+        w0 = load(c0, i)
+        w1 = multiply_add(l10, w0, load(c1, i))
+        m0, m1 = _scale(-p, -a, -q, w0, w1)
+        w2 = _plus(load(c2, i), -w20, m0, -w21, m1)
+        w3 = multiply_add(l32, w2, _plus(load(c3, i), -w30, m0, -w31, m1))
+        m2, m3 = _scale(-r, -b, -s, w2, w3)
+        below, at = ~leading(j + STRIP - i), HEAD + i - j - STRIP
+        _keep(c0, scaled, i, w0, m0, offset(panel, at), below)
+        _keep(c1, offset(scaled, pitch), i, w1, m1, offset(panel, at + height), below)
+        _keep(c2, offset(scaled, 2 * pitch), i, w2, m2, offset(panel, at + 2 * height), below)
+        _keep(c3, offset(scaled, 3 * pitch), i, w3, m3, offset(panel, at + 3 * height), below)
+
+
+@inlined
+def _keep(column: Reals, scaled: Reals, i: int, w: Any, lower: Any, panel: Reals, below: Any) -> None:
+    store(column, i, lower)
+    store(scaled, i, w)
+    store_where(panel, 0, below, lower)
+
+
+@inlined
+def _factor_front(f: Fronts, n: Numbers, line: Integers) -> None:
+    first, top, strip = line[FIRST_PIVOT], line[TOP], line[FIRST_STRIP]
+    pivots, pitch = line[WIDTH + FIRST_PIVOT] - first, line[WIDTH + FIRST_ROW] - line[FIRST_ROW]
+    panel = offset(n.panels, line[PANEL])
+    for done in range(0, pivots, STRIP):
+        j, front = top + done, offset(n.front, done * pitch)
+        for i in range(j & -LANES, pitch, LANES):
+            a, b, c, d = _strip_at(f, n, strip, pitch, j, i, done)
+            store(front, i, a)
+            store(front, pitch + i, b)
+            store(front, 2 * pitch + i, c)
+            store(front, 3 * pitch + i, d)
+        for k in range(f.strips[2 * strip + 1], f.strips[2 * strip + 3]):
+            n.front[f.places[k]] = add(f.values[k], n.front[f.places[k]])
+        diagonal = offset(n.diagonal, first + done)
+        _eliminate(front, offset(n.scaled, done * pitch), pitch, j, diagonal, line[PAIRED] - done, panel)
+        panel, strip = offset(panel, HEAD + STRIP * (pitch - j - STRIP)), strip + 1
+    update = offset(n.updates, line[UPDATE])
+    for j in range(top + pivots, pitch, STRIP):
+        height = pitch - j
+        for i in range(j & -LANES, pitch, LANES):
+            a, b, c, d = _strip_at(f, n, strip, pitch, j, i, pivots)
+            store_where(update, i - j, ~leading(j - i), a)
+            store_where(update, i - j + height - 1, ~leading(j - i + 1), b)
+            store_where(update, i - j + 2 * height - 3, ~leading(j - i + 2), c)
+            store_where(update, i - j + 3 * height - 6, ~leading(j - i + 3), d)
+        update, strip = offset(update, 4 * height - 6), strip + 1
 
 
 def _factor(f: Fronts, n: Numbers, control: Control) -> None:
-    control.changed = control.stale * (control.sides > 0)
-    if not control.changed:
+    """Only the fronts above a change, and those whose updates they need and that did not last."""
+    last, control.changed = f.length - 1, 0
+    if not control.sides:
         return
-    control.stale = 0
-    for index in range(f.length):
+    for index in range(last):
+        n.stale[f.table[WIDTH * index + PARENT]] |= n.stale[index]
+    if not (n.stale[last] or control.stale):
+        return
+    for index in range(last, -1, -1):
         line = offset(f.table, WIDTH * index)
-        first, order = line[FIRST_PIVOT], line[WIDTH + FIRST_ROW] - line[FIRST_ROW]
-        pivots, paired, pitch = line[WIDTH + FIRST_PIVOT] - first, line[PAIRED], pitch_of(order)
-        _assemble(f, n, line, pitch)
-        for block in range(0, order if pivots else 0, 4):
-            if block:
-                _update_four(n, pitch, order, block, min(block, pivots))
-            for j in range(block, min(block + 4, pivots)):
-                if j >= paired or not j & 1:
-                    _eliminate(n, pitch, order, j, first + j, j < paired)
-        panel, update = offset(n.panels, line[PANEL]), offset(n.updates, line[UPDATE])
-        for j in range(order):
-            below, target = offset(n.front, j * pitch + j), panel if j < pivots else update
-            for i in range(order - j):
-                target[i] = below[i]
-            if j < pivots:
-                panel = offset(panel, order - j)
-            else:
-                update = offset(update, order - j)
+        n.stale[index] |= control.stale | (n.stale[line[PARENT]] & ~line[LASTING])
+    for index in range(f.length):
+        if n.stale[index]:
+            _factor_front(f, n, offset(f.table, WIDTH * index))
+            n.stale[index] = 0
+    line = offset(f.table, WIDTH * last)
+    for k in range(f.strips[2 * line[FIRST_STRIP] + 1], f.strips[2 * line[WIDTH + FIRST_STRIP] + 1]):
+        n.updates[f.places[k]] = add(f.values[k], n.updates[f.places[k]])
+    control.stale, control.changed = 0, 1
+
+
+@inlined
+def _fetch(panel: Reals, start: int) -> None:
+    """A strip is read from four places at once, which the processor does not see as one stream."""
+    for k in range(STRIP):
+        prefetch(panel, start + k * LANES)
 
 
 def _forward(f: Fronts, n: Numbers, control: Control, sides: Reals) -> None:
     """Solve with L and D. The unknowns that are not eliminated get their reduced right-hand side."""
     work = n.front
-    for side in range(control.sides):
-        x = offset(sides, side * f.unknowns)
-        for index in range(f.length - 1):
-            line = offset(f.table, WIDTH * index)
-            first, order = line[FIRST_PIVOT], line[WIDTH + FIRST_ROW] - line[FIRST_ROW]
-            rows, panel = offset(f.rows, line[FIRST_ROW]), offset(n.panels, line[PANEL])
-            pivots, inverse = line[WIDTH + FIRST_PIVOT] - first, offset(n.pivots, 2 * first)
-            for i in range(order):
-                work[i] = x[rows[i]]
-            for j in range(pivots):
-                known, rest = -work[j], offset(work, j)
-                for i in range(1, order - j):
-                    rest[i] = multiply_add(known, panel[i], rest[i])
-                panel = offset(panel, order - j)
-            for j in range(line[PAIRED]):
-                partial = multiply(inverse[2 * j], work[j & -2])
-                x[first + j] = multiply_add(inverse[2 * j + 1], work[j | 1], partial)
-            for j in range(line[PAIRED], pivots):
-                x[first + j] = multiply(inverse[2 * j], work[j])
-            for i in range(pivots, order):
-                x[rows[i]] = work[i]
+    for index in range(f.length - 1 if control.sides else 0):
+        line = offset(f.table, WIDTH * index)
+        first, top, rows = line[FIRST_PIVOT], line[TOP], offset(f.rows, line[FIRST_ROW])
+        end, pitch = top + line[WIDTH + FIRST_PIVOT] - first, line[WIDTH + FIRST_ROW] - line[FIRST_ROW]
+        for side in range(control.sides):
+            x, panel = offset(sides, side * f.unknowns), offset(n.panels, line[PANEL])
+            sofar = n.updates
+            for j in range(top, end, STRIP):
+                own, height = offset(x, first + j - top), pitch - j - STRIP
+                a = add(own[0], sofar[j])
+                b = multiply_add(panel[0], a, add(own[1], sofar[j + 1]))
+                c = _plus(add(own[2], sofar[j + 2]), panel[1], a, panel[2], b)
+                d = multiply_add(panel[5], c, _plus(add(own[3], sofar[j + 3]), panel[3], a, panel[4], b))
+                own[0], own[1] = _scale(panel[6], panel[7], panel[8], a, b)
+                own[2], own[3] = _scale(panel[9], panel[10], panel[11], c, d)
+                column = offset(panel, HEAD - j - STRIP)
+                for i in range((j + STRIP) & -LANES, pitch, LANES):
+                    _fetch(panel, AHEAD + STRIP * (i - j))
+                    part = _plus(load(sofar, i), a, load(column, i), b, load(column, height + i))
+                    store(
+                        work, i, _plus(part, c, load(column, 2 * height + i), d, load(column, 3 * height + i))
+                    )
+                panel, sofar = offset(panel, HEAD + STRIP * height), work
+            for i in range(end, pitch):
+                x[rows[i]] = add(x[rows[i]], work[i])
 
 
 def _backward(f: Fronts, n: Numbers, control: Control, sides: Reals) -> None:
     """Solve with Lᵀ, given the unknowns that were not eliminated."""
     work = n.front
-    for side in range(control.sides):
-        x = offset(sides, side * f.unknowns)
-        for index in range(f.length - 2, -1, -1):
-            line = offset(f.table, WIDTH * index)
-            first, order = line[FIRST_PIVOT], line[WIDTH + FIRST_ROW] - line[FIRST_ROW]
-            rows, panel = offset(f.rows, line[FIRST_ROW]), offset(n.panels, line[WIDTH + PANEL])
-            for i in range(order):
-                work[i] = -x[rows[i]]
-            for j in range(line[WIDTH + FIRST_PIVOT] - first - 1, -1, -1):
-                panel, rest = offset(panel, j - order), offset(work, j)
-                # Two sums, to hide the latency of the additions.
-                even, odd = -rest[0], rest[0] * 0.0
-                for i in range(order - j - 1, 1, -2):
-                    even, odd = (
-                        multiply_add(panel[i], rest[i], even),
-                        multiply_add(panel[i - 1], rest[i - 1], odd),
-                    )
-                if not (order - j) & 1:
-                    odd = multiply_add(panel[1], rest[1], odd)
-                x[first + j] = add(even, odd)
-                rest[0] = -x[first + j]
+    for index in range(f.length - 2 if control.sides else -1, -1, -1):
+        line = offset(f.table, WIDTH * index)
+        first, top, rows = line[FIRST_PIVOT], line[TOP], offset(f.rows, line[FIRST_ROW])
+        end, pitch = top + line[WIDTH + FIRST_PIVOT] - first, line[WIDTH + FIRST_ROW] - line[FIRST_ROW]
+        for side in range(control.sides):
+            x, panel = offset(sides, side * f.unknowns), offset(n.panels, line[WIDTH + PANEL])
+            for i in range(0, pitch, LANES):
+                store(work, i, gather(x, offset(rows, i)))
+            for j in range(end - STRIP, top - 1, -STRIP):
+                own, height = offset(x, first + j - top), pitch - j - STRIP
+                panel = offset(panel, -HEAD - STRIP * height)
+                column = offset(panel, HEAD - j - STRIP)
+                sum_a = sum_b = sum_c = sum_d = zeros(work)
+                for i in range(pitch - LANES, j + STRIP - LANES, -LANES):
+                    _fetch(panel, STRIP * (i - j) - AHEAD)
+                    known = load(work, i)
+                    sum_a = multiply_add(load(column, i), known, sum_a)
+                    sum_b = multiply_add(load(column, height + i), known, sum_b)
+                    sum_c = multiply_add(load(column, 2 * height + i), known, sum_c)
+                    sum_d = multiply_add(load(column, 3 * height + i), known, sum_d)
+                d = add(own[3], total(sum_d))
+                c = multiply_add(panel[5], d, add(own[2], total(sum_c)))
+                b = _plus(add(own[1], total(sum_b)), panel[4], d, panel[2], c)
+                a = multiply_add(panel[0], b, _plus(add(own[0], total(sum_a)), panel[3], d, panel[1], c))
+                own[0], own[1], own[2], own[3] = a, b, c, d
+                work[j], work[j + 1], work[j + 2], work[j + 3] = a, b, c, d
 
 
 FACTOR, FORWARD, BACKWARD = (

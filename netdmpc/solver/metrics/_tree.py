@@ -11,16 +11,27 @@ import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc.native._cache import digest
-from netdmpc.native._kernel import Doubles, Integers, Reals, Step, kernels
+from netdmpc.native._kernel import Doubles, Integers, Offsets, Reals, Step, kernels
 from netdmpc.native._program import copy
-from netdmpc.native._simd import DOUBLE, PRECISIONS, add, aligned_zeros, padded_zeros
+from netdmpc.native._simd import (
+    DOUBLE,
+    LANES,
+    PRECISIONS,
+    add,
+    aligned_zeros,
+    count,
+    load,
+    offset,
+    padded_zeros,
+)
 from netdmpc.solver._communicator import Communicator, PeerError, Rounds
 from netdmpc.solver._exchange import Exchange
 from netdmpc.solver._reduction import combine
 from netdmpc.solver._standard_form import Block, Columns
 from netdmpc.solver._workspace import Workspace
-from netdmpc.solver.metrics._analysis import Analysis, analyse
+from netdmpc.solver.metrics._analysis import analyse
 from netdmpc.solver.metrics._kkt import Cut, kkt_pattern
+from netdmpc.solver.metrics._layout import Analysis, Clique, triangle
 from netdmpc.solver.metrics._multifrontal import BACKWARD, CONTROL, FACTOR, FORWARD, Control, Numbers
 from netdmpc.solver.metrics._signals import Link, climb, split_link
 
@@ -41,24 +52,34 @@ class System(NamedTuple):
 
 
 class _Places(NamedTuple):
-    """For each slot, its unknown; −1 if there is none."""
+    """For each slot, its unknown; −1 if there is none. For each unknown, its front."""
 
     unknowns: int
     variables: Integers
     rows: Integers
+    fronts: Offsets
+    # By slot: the diagonal that the factor has.
+    diagonal: Doubles
 
 
 def _load(system: System, at: _Places, n: Numbers, control: Control, x: Reals) -> None:
+    if not control.sides:
+        return
+    for i in range(0, system.variables, LANES):
+        if count(load(system.diagonal, i) != load(at.diagonal, i)):
+            for k in range(i, min(i + LANES, system.variables)):
+                if at.variables[k] >= 0:
+                    n.stale[at.fronts[at.variables[k]]] |= n.diagonal[at.variables[k]] != system.diagonal[k]
+                    n.diagonal[at.variables[k]] = system.diagonal[k]
+                at.diagonal[k] = system.diagonal[k]
     for i in range(control.sides * at.unknowns):
         x[i] = 0.0
-    for i in range(system.variables if control.sides else 0):
-        unknown = at.variables[i]
-        if unknown >= 0:
-            control.stale |= n.diagonal[unknown] != system.diagonal[i]
-            n.diagonal[unknown] = system.diagonal[i]
-            for side in range(control.sides):
-                x[side * at.unknowns + unknown] = -system.gradient[side * system.variables + i]
-    for i in range(system.rows if control.sides else 0):
+    for side in range(control.sides):
+        own, gradient = offset(x, side * at.unknowns), offset(system.gradient, side * system.variables)
+        for i in range(system.variables):
+            if at.variables[i] >= 0:
+                own[at.variables[i]] = -gradient[i]
+    for i in range(system.rows):
         if at.rows[i] >= 0:
             x[at.rows[i]] = -system.residual[i]
 
@@ -73,12 +94,19 @@ def _unload(system: System, at: _Places, control: Control, x: Reals) -> None:
                 system.dual_step[side * system.rows + i] = x[side * at.unknowns + at.rows[i]].real
 
 
-def _from_child(
-    x: Reals, places: Integers, size: int, reduced: Reals, changed: Doubles, control: Control
-) -> None:
-    control.stale |= changed[0] != 0
+def _from_child(x: Reals, places: Integers, size: int, reduced: Reals) -> None:
     for k in range(size):
         x[places[k]] = add(x[places[k]], reduced[k])
+
+
+def _take_clique(n: Numbers, clique: Clique, changed: Doubles, matrix: Reals) -> None:
+    """A child's matrix becomes an update like any other, in this shard's order."""
+    for j in range(clique.order if changed[0] else 0):
+        n.stale[clique.front] = 1
+        for i in range(j, clique.order):
+            column, row = min(clique.rank[i], clique.rank[j]), max(clique.rank[i], clique.rank[j])
+            n.updates[clique.start + column * (2 * clique.order - column - 1) // 2 + row] = matrix[i - j]
+        matrix = offset(matrix, clique.order - j)
 
 
 def _to_child(x: Reals, places: Integers, size: int, signals: Reals) -> None:
@@ -88,6 +116,7 @@ def _to_child(x: Reals, places: Integers, size: int, signals: Reals) -> None:
 
 LOAD, UNLOAD = kernels(_load, *PRECISIONS), kernels(_unload, *PRECISIONS)
 FROM_CHILD, TO_CHILD = kernels(_from_child, *PRECISIONS), kernels(_to_child, *PRECISIONS)
+TAKE_CLIQUE = kernels(_take_clique, *PRECISIONS)
 
 
 def _cut(communicator: Communicator, blocks: Mapping[str, Block], columns: Columns) -> Rounds[Cut]:
@@ -143,7 +172,7 @@ class TreeMetric:
         key = digest(repr(pattern.kept), pattern.paired, pattern.light, *pattern.entries, *pattern.cliques)  # type: ignore[arg-type]
         self._analysis = analysis = known.get(key) or analyse(pattern)
         place, total = np.append(analysis.place, -1), analysis.fronts.unknowns
-        self._places = _Places(total, place[variables], place[rows])
+        self._places = total, place[variables], place[rows], analysis.homes
         shared = (place[2 * nodes[:, None] + np.arange(2)].ravel() for nodes in pattern.cliques)
         self._shared = [np.concatenate([places, places + total]) for places in shared]
         self._boundary = total - 2 * pattern.kept
@@ -163,22 +192,25 @@ class TreeMetric:
         """
         communicator, analysis, control = self._communicator, self._analysis, self.control
         fronts, (panels, updates, front) = analysis.fronts, analysis.room
-        rooms = panels, 2 * fronts.unknowns, updates, front, front
-        numbers = Numbers(np.zeros(fronts.unknowns), *(aligned_zeros(room, real) for room in rooms))
+        rooms = (aligned_zeros(room, real) for room in (panels, updates, front, front))
+        numbers = Numbers(analysis.idle.copy(), np.ones(fronts.length, np.int32), *rooms)
+        at = _Places(*self._places, padded_zeros(self.system.variables))
         x = np.zeros((2, fronts.unknowns), real)
         exchanges = [Exchange(communicator.peers) for _ in range(2 * communicator.depth)]
         up, down = communicator.depth - communicator.level, communicator.depth + communicator.level
 
-        rising: list[Step] = [LOAD[real](self.system, self._places, numbers, control, x), copy(own, total)]
+        rising: list[Step] = [LOAD[real](self.system, at, numbers, control, x), copy(own, total)]
         falling: list[Step] = [BACKWARD[real](fronts, numbers, control, x)]
-        for child, places, span in zip(communicator.children, self._shared, analysis.cliques, strict=True):
+        for child, places, clique in zip(communicator.children, self._shared, analysis.cliques, strict=True):
             sums, changed, signals = np.zeros(len(own)), np.zeros(1), np.zeros(len(places), real)
             exchanges[up - 1].receive[child] += [sums, changed, signals.view(DOUBLE)]
-            exchanges[up - 1].kept[child] = numbers.updates[span].view(DOUBLE)
+            matrix = np.zeros(triangle(clique.order), real)
+            exchanges[up - 1].kept[child] = matrix.view(DOUBLE)
             exchanges[down].send[child] += [total, signals.view(DOUBLE)]
             rising += [
                 combine(sums, total, added, len(own)),
-                FROM_CHILD[real](x, places, len(places), signals, changed, control),
+                FROM_CHILD[real](x, places, len(places), signals),
+                TAKE_CLIQUE[real](numbers, clique, changed, matrix),
             ]
             falling.append(TO_CHILD[real](x, places, len(places), signals))
         eliminate = [FACTOR[real](fronts, numbers, control), FORWARD[real](fronts, numbers, control, x)]
@@ -194,5 +226,5 @@ class TreeMetric:
             exchanges[down - 1].receive[parent] += [total, *boundary]
             rising += eliminate
             falling.insert(0, judge)
-        falling.append(UNLOAD[real](self.system, self._places, control, x))
+        falling.append(UNLOAD[real](self.system, at, control, x))
         return [*exchanges[:up], *rising, *exchanges[up:down], *falling, *exchanges[down:]]
