@@ -10,7 +10,7 @@ import numpy as np
 
 import netdmpc
 from benchmarks import plants
-from benchmarks.harness import apart, print_table
+from benchmarks.harness import apart
 from benchmarks.rounds import disturbed
 from benchmarks.solvers import Daqp, Hpipm, Osqp, Ours, Piqp, Sample
 from benchmarks.stacked import Stacked

@@ -81,6 +81,8 @@ class Scenario:
         while self._next_event < len(schedule) and schedule[self._next_event].step <= step:
             due.append(schedule[self._next_event])
             self._next_event += 1
+        if not due:
+            return applied, refused
         for name in dict.fromkeys(event.subsystem for event in due if event.action == "set"):
             # Together, since one event may move a lower bound and the next its upper bound.
             events = [event for event in due if event.subsystem == name and event.action == "set"]

@@ -4,6 +4,7 @@ import copy
 import logging
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -105,7 +106,7 @@ class Controller:
         """
         scenario, planner = self._scenario, self._planner
         self._rewire()
-        memory, now = planner.memory, copy.copy(scenario)
+        memory, now = planner.memory, scenario.__copy__()
         if memory is None:
             result = Result([], [], now, ({}, {}), (np.zeros((1, 0)), np.zeros((1, 0))), self._sent)
         else:
@@ -183,19 +184,22 @@ class Controller:
             run_alone(work)
         last = (self._parked.get(name, project.subsystems[name].u_prev) for name in scenario.present)
         self._sent = np.concatenate([np.zeros(0), *last])
+        self._sizes = [len(project.subsystems[name].measured) for name in scenario.present]
         self._wired = project, scenario.absent
 
     def _applied(self, given: Mapping[str, ArrayLike] | None, spans: Mapping[str, slice]) -> Floats:
         """The last inputs. An input that a table by name leaves out is as it was sent."""
         previous, project = self._sent.copy(), self._scenario.project
-        changed = {} if given is None else by_subsystem(given, project.subsystems)
+        if given is None:
+            return previous
+        changed = by_subsystem(given, project.subsystems)
         for name, value in changed.items():
             inputs = project.subsystem(name).inputs
             if span := spans.get(name):
                 if isinstance(value, Mapping):
                     value = dict(zip(inputs, previous[span], strict=True)) | dict(value)
                 previous[span] = _reading(f"u_prev of {name!r}", value, inputs)
-        if changed and not np.isfinite(previous).all():
+        if not np.isfinite(previous).all():
             raise InputError("u_prev must be finite")
         for name in changed.keys() & spans.keys():
             self._history.amend(name, previous[spans[name]])
@@ -203,6 +207,14 @@ class Controller:
 
     def _stack(self, measurements: Mapping[str, ArrayLike | None], spans: Mapping[str, slice]) -> Floats:
         project = self._scenario.project
+        if type(measurements) is dict and len(measurements) == len(spans):
+            # Plain arrays that fit need no look at each.
+            parts = [*map(measurements.get, spans)]
+            with suppress(TypeError, ValueError):
+                if {*map(type, parts)} == {np.ndarray} and [*map(len, parts)] == self._sizes:
+                    stacked = np.concatenate(parts, dtype=np.float64, casting="no")
+                    if stacked.ndim == 1:
+                        return stacked
         if not isinstance(measurements := by_subsystem(measurements, project.subsystems), Mapping):
             raise InputError("measurements must map each subsystem's name to its state, or what it measures")
         if measurements.keys() != spans.keys():

@@ -15,11 +15,14 @@ from netdmpc.estimation._estimator import Estimator
 from netdmpc.model._bounds import admissible
 from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._blame import explain, suspects
+from netdmpc.mpc._copying import copy_runs, shift
 from netdmpc.mpc._fallback import Fallback
 from netdmpc.mpc._filling import fill, hold, past_effect, sources_of_terms, varies
 from netdmpc.mpc._lowering import Forecast, Lowering
 from netdmpc.mpc._memory import Memory, positions
 from netdmpc.mpc._wiring import Wiring
+from netdmpc.native._program import fuse
+from netdmpc.native._simd import padded_zeros
 from netdmpc.solver._communicator import Communicator, Rounds
 from netdmpc.solver._shard import Outcome, Shard
 
@@ -64,6 +67,10 @@ class Island:
         self._peaks = [(name, *peak[:2]) for name, part in self._parts.items() for peak in part.peaks]
         self._x = positions(memory.x_span[name] for name in self.names)
         self._u = positions(memory.u_span[name] for name in self.names)
+        # The same in any order, which for an only island is no index at all.
+        self._own: tuple[Any, Any] = (
+            (slice(None), slice(None)) if len(self.names) == len(memory.names) else (self._u, self._x)
+        )
         self._filled: dict[str, list[object]] = {}
         self._varying: set[str] = set(self.names)
         self._revision = -1
@@ -96,6 +103,7 @@ class Island:
         self._rhs = workspace.dual.rhs[: workspace.dual.size].reshape(-1, pitch)
         self._rhs[:, 1:] = np.concatenate([part.rhs for part in parts.values()])[:, None]
         self._model_offset = self._rhs[self._dynamics, 1]
+        self._plan_copying()
 
         self._warm_at = max((warm[name][0] for name in self.names if name in warm), default=None)
         for name, part in parts.items():
@@ -160,6 +168,29 @@ class Island:
         progress = self.shard.abandon() if self._solving else Outcome(Status.DEADLINE, 0, 0, np.inf)
         return self._conclude(progress, "the solve did not finish in time")
 
+    def _plan_copying(self) -> None:
+        memory, pitch = self._memory, self._y.shape[1]
+        self._given_x, self._given_u = padded_zeros(len(memory.x)), padded_zeros(len(memory.u_prev))
+        self._give = fuse(
+            copy_runs(self._given_x, self._x, self._target, self._x_lines * pitch, 1),
+            *(
+                copy_runs(self._given_u, self._u, self._target, self._u_lines * pitch + slot, 1)
+                for slot in range(1 + self._control.delay_compensation)
+            ),
+        )
+        vectors, self._elapsed = (self._y, self._z), np.zeros(1, np.int64)
+        self._unshifted = tuple(padded_zeros(v.size).reshape(v.shape) for v in vectors)
+        self._shift = fuse(
+            *(shift(v, old, *v.shape, self._elapsed) for v, old in zip(vectors, self._unshifted, strict=True))
+        )
+        self._keep_plan = fuse(
+            copy_runs(self._y, self._u_lines * pitch + 1, memory.inputs, self._u * (pitch - 1), pitch - 1),
+            copy_runs(self._y, self._x_lines * pitch, memory.states, self._x * pitch, pitch),
+            copy_runs(
+                self._y, self._inner_lines * pitch + 1, memory.inner, self._inner * (pitch - 1), pitch - 1
+            ),
+        )
+
     def _views(self, name: str) -> WarmStart:
         workspace = self.shard.workspace
         return workspace.variables.view(workspace.primal.y, name), workspace.rows.view(workspace.dual.z, name)
@@ -197,10 +228,11 @@ class Island:
             memory.limits[:, span] = scenario.input_limits(name)
         if not self._filled:
             self.shard.terms_changed()
-        self._filled |= {name: sources_of_terms(self._parts[name], scenario) for name in stale}
-        self._varying = {name for name in stale if varies(self._parts[name], scenario)} | held
-        self._target[self._x_lines, 0] = memory.x[self._x]
-        self._target[self._u_lines, : 1 + self._control.delay_compensation] = memory.u_prev[self._u, None]
+        if stale:
+            self._filled |= {name: sources_of_terms(self._parts[name], scenario) for name in stale}
+            self._varying = {name for name in stale if varies(self._parts[name], scenario)} | held
+        self._given_x[:], self._given_u[:] = memory.x, memory.u_prev
+        self._give()
 
     def _track_offset(self) -> None:
         """Put the prediction error down to a constant disturbance, and let u_ref follow the input."""
@@ -225,18 +257,16 @@ class Island:
             self._y[self._u_lines] = self._target[self._u_lines, :1]
             self._saved = None
         else:
-            self._saved = self._warm_at, self._y.copy(), self._z.copy()
-            if step - self._warm_at <= self.shard.workspace.stages:
-                for vector in (self._y, self._z):
-                    for _ in range(step - self._warm_at):
-                        vector[:, 1:-1] = vector[:, 2:]
+            self._saved, elapsed = (self._warm_at, *self._unshifted), step - self._warm_at
+            self._elapsed[0] = elapsed if elapsed <= self.shard.workspace.stages else 0
+            self._shift()
             for name, chosen, carried in self._peaks:
                 y = self._views(name)[0]
                 y[chosen, 1] = y[carried, 1]
         self._warm_at = step
 
     def _conclude(self, outcome: Outcome, message: str | None) -> Report:
-        memory, status, u, x = self._memory, outcome.status, self._u, self._x
+        memory, status, (u, x) = self._memory, outcome.status, self._own
         first = int(self._control.delay_compensation)
         solving, self._solving = self._solving, False
         if not solving:
@@ -244,34 +274,32 @@ class Island:
                 memory.limits[:, memory.u_span[name]] = self._scenario.input_limits(name)
         previous, limits = memory.u_prev[u], memory.limits[:, u]
         if status is Status.SOLVED:
-            memory.inputs[u], memory.states[x] = self._y[self._u_lines, 1:], self._y[self._x_lines]
-            memory.inner[self._inner] = self._y[self._inner_lines, 1:]
+            self._keep_plan()
             memory.predicted[x], planned = True, memory.inputs[u, first]
         else:
-            safe = np.where(np.isnan(memory.u_safe[u]), previous, memory.u_safe[u])
             memory.predicted[x] = False
             if solving:
-                self._salvage(outcome, safe)
-            planned = np.where(np.isnan(memory.inputs[u, first]), safe, memory.inputs[u, first])
+                self._salvage(outcome)
+            planned = np.where(np.isnan(memory.inputs[u, first]), memory.safe[u], memory.inputs[u, first])
         memory.inputs[u, first] = admissible(planned, previous, limits)
         return Report(self.names, outcome, message)
 
-    def _salvage(self, outcome: Outcome, safe: Floats) -> None:
+    def _salvage(self, outcome: Outcome) -> None:
         """Take what is of use from a solve that did not succeed, as a plan and as the next warm start."""
         memory, status, u, x = self._memory, outcome.status, self._u, self._x
         finite = (
             status is not Status.NUMERICAL_ERROR and np.isfinite(self._y).all() and np.isfinite(self._z).all()
         )
-        if finite and status in (Status.INFEASIBLE, Status.SUBOPTIMAL):
+        if finite and status is Status.SUBOPTIMAL:
             memory.inner[self._inner] = self._y[self._inner_lines, 1:]
         if finite and status is Status.INFEASIBLE:
             # It ends at the plan that violates its constraints least, whose first step still tells
             # of a disturbance. A wrong estimate of that may be the very cause.
             memory.predicted[x] = self.shard.choice.metric == "tree"
-            memory.inputs[u], memory.states[x] = self._y[self._u_lines, 1:], self._y[self._x_lines]
+            self._keep_plan()
         elif finite:
             plan, better = self._fallback.choose(
-                memory.inputs[u], safe, memory.u_prev[u], memory.limits[:, u]
+                memory.inputs[u], memory.safe[u], memory.u_prev[u], memory.limits[:, u]
             )
             inputs, states = better[self._u_lines], better[self._x_lines]
             memory.inputs[u[inputs]], memory.states[x[states]] = (

@@ -60,12 +60,18 @@ class Memory:
         self.offset = np.zeros(len(self.x))
         self.u_shift = np.zeros(len(self.u_prev))
 
+    @property
+    def safe(self) -> Floats:
+        return np.where(np.isnan(self.u_safe), self.u_prev, self.u_safe)
+
     def age(self, steps: int) -> None:
         if steps != 1:
             self.predicted[:] = False
         for plan in (self.inputs, self.states, self.inner)[: 2 + bool(len(self.inner))]:
             kept = max(plan.shape[1] - steps, 0) if steps >= 0 else 0
-            plan[:, :kept] = plan[:, plan.shape[1] - kept :]
+            if kept and steps:
+                flat = plan.reshape(-1)
+                flat[:-steps] = flat[steps:]
             plan[:, kept:] = np.nan
 
     def adopt(self, old: "Memory") -> None:
@@ -85,7 +91,7 @@ class Memory:
     def measure(self, measured: Floats) -> Indices:
         """Take the measurements, and return which are missing. Until a filter knows better, a state
         that has none is as the last plan predicted it, or is held."""
-        self.measured, missing = measured, np.flatnonzero(~np.isfinite(measured))
+        self.measured, missing = measured, (~np.isfinite(measured)).nonzero()[0]
         if self._plain and not len(missing):
             self.x = measured
             return missing

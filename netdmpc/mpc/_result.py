@@ -11,12 +11,22 @@ from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._cost import plan_cost, planned_outputs
 from netdmpc.mpc._island import Report
 from netdmpc.mpc._sensors import told
+from netdmpc.solver._shard import Outcome
 
 HELD_FIRST = (Status.SAFE_INPUT, Status.UNMEASURED, Status.MANUAL)
 
 
 def status_of(outcome: Status, estimated: bool) -> Status:
     return Status.ESTIMATED if estimated and outcome is Status.SOLVED else outcome
+
+
+def _together(outcomes: Sequence[Outcome]) -> Outcome:
+    return Outcome(
+        worst(outcome.status for outcome in outcomes),
+        max((outcome.iterations for outcome in outcomes), default=0),
+        max((outcome.exchanges for outcome in outcomes), default=0),
+        max((outcome.residual for outcome in outcomes), default=0.0),
+    )
 
 
 class Result:
@@ -37,21 +47,25 @@ class Result:
         self._x = plan[1][0] if _x is None else _x
         self._reports, self._estimated, self._scenario = reports, estimated, scenario
         (self._u_span, self._x_span), (self._inputs, self._states), self._u_prev = spans, plan, u_prev
-        outcomes = [report.outcome for report in reports]
-        self.status = status_of(worst(outcome.status for outcome in outcomes), bool(estimated))
-        if self.status in (Status.SOLVED, Status.ESTIMATED):
+        outcome = (
+            reports[0].outcome if len(reports) == 1 else _together([report.outcome for report in reports])
+        )
+        self.status = status_of(outcome.status, bool(estimated))
+        if _held and self.status in (Status.SOLVED, Status.ESTIMATED):
             self.status = next((status for status in HELD_FIRST if status in _held), self.status)
-        self.iterations = max((outcome.iterations for outcome in outcomes), default=0)
-        self.exchanges = max((outcome.exchanges for outcome in outcomes), default=0)
-        self.residual = max((outcome.residual for outcome in outcomes), default=0.0)
+        self.iterations, self.exchanges, self.residual = (
+            outcome.iterations,
+            outcome.exchanges,
+            outcome.residual,
+        )
         messages = [report.message for report in reports if report.message]
         if estimated:
             stand_in = (
                 "the inputs are held" if self.status in HELD_FIRST[:2] else "a prediction took its place"
             )
             messages.append(f"no finite measurement of {', '.join(estimated)}; {stand_in}")
-        messages += told(_faults or {}, but="is missing")
-        self.message = "; ".join(dict.fromkeys(messages)) or None
+        messages += told(_faults, but="is missing") if _faults else []
+        self.message = "; ".join(dict.fromkeys(messages)) if messages else None
 
     @cached_property
     def u(self) -> dict[str, Floats]:

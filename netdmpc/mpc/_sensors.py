@@ -98,7 +98,7 @@ class Sensors:
         at, size = self._at, np.abs(measured)
         some = len(at) < len(self._seen)
         seen = self._seen[at] if some else self._seen
-        if self._calm and (size <= SUSPECT * seen).all():
+        if self._calm and np.count_nonzero(size <= SUSPECT * seen) == len(size):
             self._seen[at if some else slice(None)] = np.maximum(seen, size)
             return measured
         with np.errstate(invalid="ignore", over="ignore"):

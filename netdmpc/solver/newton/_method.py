@@ -7,13 +7,14 @@ import numpy as np
 
 from netdmpc._arrays import Floats
 from netdmpc._settings import SolverSettings
+from netdmpc.native._kernel import Step
 from netdmpc.native._program import copy, fuse
 from netdmpc.native._simd import DOUBLE, DOUBLE_DOUBLE, padded_zeros
 from netdmpc.solver._communicator import Communicator, Rounds
 from netdmpc.solver._iteration import Steps
 from netdmpc.solver._products import stage_product
 from netdmpc.solver._standard_form import Block, Columns
-from netdmpc.solver._state import INFEASIBLE, SOLVED, SUBOPTIMAL, UNDECIDED
+from netdmpc.solver._state import INFEASIBLE, SOLVED
 from netdmpc.solver._workspace import Lines, Workspace
 from netdmpc.solver.metrics._tree import TreeMetric
 from netdmpc.solver.newton._active_set import keep_bounds, release, weigh_try
@@ -34,12 +35,12 @@ from netdmpc.solver.newton._records import (
     Guide,
 )
 from netdmpc.solver.newton._sizes import Sizes, count_prices, gauge, measure_breach, take_sizes
+from netdmpc.solver.newton._start import BARRIER_SWEEPS, take_over
 from netdmpc.solver.newton._strategy import judge
 
-# A smaller budget would often cut the barrier off, and so goes to tries alone.
-BARRIER_SWEEPS = 80
-# What a warm solve takes over from the last.
-CARRIED = ("scale", "cautious", "damped")
+
+def _copy_record(source: Any, target: Any) -> Step:
+    return copy(source.reshape(1).view(DOUBLE), target.reshape(1).view(DOUBLE))
 
 
 def _sizes(lines: Lines, vector: Floats, floor: float, restless: bool) -> Sizes:
@@ -101,7 +102,6 @@ class Newton:
                 self._own.view(SUMS),
             ),
         ]
-        self._keep_bounds = fuse(*self._keeping)
         given = {
             "tolerance": settings.tolerance,
             "max_iterations": settings.max_iterations,
@@ -110,10 +110,25 @@ class Newton:
             "sweep": communicator.topology.sweep,
         }
         self._initial = np.array(tuple((FIELDS | given).values()), PROGRESS)
-        self._state = np.zeros_like(workspace.state)
-        self._state["t"], self._state["residual"] = 1.0, np.inf
+        state, last = np.zeros_like(workspace.state), np.zeros_like(self._progress)
+        state["t"], state["residual"] = 1.0, np.inf
         self._real, self._whole = DOUBLE, False
         self.metric = TreeMetric(communicator, workspace)
+        self._start = fuse(
+            _copy_record(self._progress, last),
+            _copy_record(self._initial, self._progress),
+            take_over(
+                workspace.primal,
+                workspace.dual,
+                self._guide,
+                self.metric.system,
+                last,
+                workspace.state,
+                self._progress,
+            ),
+            _copy_record(state, workspace.state),
+            *self._keeping,
+        )
         self.observer: Callable[[int], None] | None = None
 
     def initialize(self, known: Mapping[str, Any]) -> Rounds[tuple[dict[str, Any], set[str]]]:
@@ -164,25 +179,10 @@ class Newton:
     def begin(self) -> Rounds[bool]:
         yield from ()
         self.rest()
-        w, g, progress = self._w, self._guide, self._progress
-        carried, cold = [progress[key].item() for key in CARRIED], not w.dual.z[: w.dual.size].any()
-        verdict = int(w.state["verdict"])
-        cut_at = 0 if verdict else min(int(w.state["iteration"]), BARRIER_SWEEPS)
-        w.state[...], progress[...] = self._state, self._initial
-        w.dual.multiplier[:] = w.dual.z
-        if cold or verdict != SOLVED:
-            progress["cold"], progress["cut_at"] = cold, cut_at
-            # What an unfinished solve left here may not even be finite.
-            w.dual.step[:] = self.metric.system.primal_step[:] = g.last_force[:] = 0.0
-        if cold or verdict not in (UNDECIDED, SOLVED, SUBOPTIMAL) or not 0 < carried[0] < 1e100:
-            g.unit[:], g.hold[:], g.rho[:] = 1.0, 0.0, 0.0
-        else:
-            for key, value in zip(CARRIED, carried, strict=True):
-                progress[key] = value
         if not self._whole:
             self.metric.forget()
         self._whole = False
-        self._keep_bounds()
+        self._start()
         return False
 
     def outdated(self) -> bool:
@@ -198,7 +198,7 @@ class Newton:
 
     def conclude(self) -> None:
         state, self._whole = self._w.state, True
-        if state["verdict"] == SOLVED:
+        if state["verdict"].item() == SOLVED:
             return
         w, g, size = self._w, self._guide, self._w.primal.size
         y, held = w.primal.y[:size], (g.piece == HELD) & (self._progress["phase"] == TRY)
