@@ -180,9 +180,9 @@ class Island:
         )
         vectors, self._elapsed = (self._y, self._z), np.zeros(1, np.int64)
         self._unshifted = tuple(padded_zeros(v.size).reshape(v.shape) for v in vectors)
-        self._shift = fuse(
-            *(shift(v, old, *v.shape, self._elapsed) for v, old in zip(vectors, self._unshifted, strict=True))
-        )
+        self._earlier = [np.full_like(vector, np.nan) for vector in vectors]
+        plans = zip(vectors, self._unshifted, self._earlier, strict=True)
+        self._shift = fuse(*(shift(*same, *same[0].shape, self._elapsed) for same in plans))
         self._keep_plan = fuse(
             copy_runs(self._y, self._u_lines * pitch + 1, memory.inputs, self._u * (pitch - 1), pitch - 1),
             copy_runs(self._y, self._x_lines * pitch, memory.states, self._x * pitch, pitch),
@@ -256,6 +256,8 @@ class Island:
             self._y[self._x_lines] = self._target[self._x_lines, :1]
             self._y[self._u_lines] = self._target[self._u_lines, :1]
             self._saved = None
+            for plan in self._earlier:
+                plan[:] = np.nan
         else:
             self._saved, elapsed = (self._warm_at, *self._unshifted), step - self._warm_at
             self._elapsed[0] = elapsed if elapsed <= self.shard.workspace.stages else 0
