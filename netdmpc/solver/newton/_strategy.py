@@ -41,6 +41,8 @@ WILD = 1e12
 SWOLLEN = 1e7
 # Tries that bring no progress: before the barrier, at a cross-over from it, and with nothing left to change.
 FIRST_STRIKES, LATER_STRIKES, MOST_STALLS = 3, 2, 3
+# A warm start is near the answer, and the barrier would throw that away.
+WARM_PATIENCE = 2
 # The barrier's steps at one effort; its cross-overs at the first effort and at later ones.
 MOST_STEPS, FIRST_CROSSINGS, LATER_CROSSINGS = 100, 3, 12
 # A cross-over comes when at most this share of the bounds changed their mind.
@@ -159,10 +161,10 @@ def _judge_try(sums: Sums, progress: Progress, state: State, entering: bool) -> 
     # A set that cannot hold and yet does not change needs the barrier, and not more digits.
     stuck = progress.stalls >= MOST_STALLS and (sums.primal > 1e-4 or swollen) and not progress.steps
     diverging = sums.changes > 4 * progress.fewest + 20
-    allowed = 1 if progress.proved else LATER_STRIKES if progress.steps else FIRST_STRIKES
+    allowed = (LATER_STRIKES if progress.steps else FIRST_STRIKES) * (1 if progress.cold else WARM_PATIENCE)
     progress.best, progress.fewest = min(progress.best, error), min(progress.fewest, sums.changes)
     progress.action, progress.last_error = STEP, error
-    if not progress.hurried and (stuck or diverging or progress.strikes >= allowed):
+    if not progress.hurried and (stuck or diverging or progress.strikes >= (1 if progress.proved else allowed)):
         progress.action, progress.phase = GO_BACK, PREDICT
         if not progress.steps:
             progress.entering, progress.regauge, progress.scale = True, True, progress.start_scale
