@@ -10,6 +10,7 @@ from typing import Annotated, Any, Generic, ParamSpec, TypeVar, cast
 
 # Pointers, with no length and no bounds check. Reals are of either precision.
 Doubles = Annotated[Any, "float64"]
+Singles = Annotated[Any, "float32"]
 Integers = Annotated[Any, "int64"]
 Offsets = Annotated[Any, "int32"]
 Reals = Annotated[Any, None]

@@ -1,8 +1,6 @@
 """The method for a metric that only bounds the dual Hessian: many cheap iterations, with momentum."""
 
-from collections.abc import Callable, Iterable, Mapping
-from copy import copy
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -21,10 +19,11 @@ from netdmpc.solver.gradient._optimality import Optimality, Sums
 from netdmpc.solver.gradient._stiffness import estimate_stiffness, surroundings
 from netdmpc.solver.gradient._termination import decide, proof_distance, remember, screen
 from netdmpc.solver.gradient._weights import adapted_rho, least_rho, next_firmness, recentre, resting_rho
-from netdmpc.solver.metrics._factors import DiagonalFactor, Factor, StagedFactor
+from netdmpc.solver.metrics._factors import DiagonalFactor, Factor
 from netdmpc.solver.metrics._metric import Metric
 from netdmpc.solver.metrics._paper import SdpRule, norm_factors
 from netdmpc.solver.metrics._patches import PatchRule
+from netdmpc.solver.metrics._refitting import Refitter
 
 # The least iterations between two reweightings, and the most that dear ones are put off for.
 LEAST_WAIT, MOST_PATIENCE, MOST_SPACING = 6, 300, 50
@@ -46,9 +45,6 @@ class DualGradient:
         self._following = False
         self._firmness: float | None = None
         self._had_multipliers = False
-        # The latest metric for such weights, and the digests of the patches that they changed.
-        self._fitted: Metric | None = None
-        self._fitted_keys: dict[int, str] = {}
         self._minimisers = [(name, block.minimise) for name, block in blocks.items() if block.minimise]
         self._proxes = [(name, block.prox) for name, block in blocks.items() if block.prox]
         self._reduction = Reduction(communicator, workspace.exchanges, len(Sums._fields))
@@ -100,7 +96,9 @@ class DualGradient:
             self._resting_rho = resting_rho(primal.weight, self._stiffness[0]) * self._w.free
         self._set_rho(self._resting_rho)
         factors = yield from self._factor(known)
-        self.metric = self._resting = self._pooled({index: factor for index, (_, factor) in factors.items()})
+        self.metric = Metric({index: factor for index, (_, factor) in factors.items()}, topology, self._w)
+        if self._adaptive:
+            self._refitter = Refitter(self._communicator, self._patch_rule, self.metric, self._w)
         anew = {topology.patches[index].owner for index, (key, _) in factors.items() if key not in known}
         return dict(factors.values()), anew
 
@@ -134,7 +132,7 @@ class DualGradient:
 
     def rest(self) -> None:
         """Go back to the weights and the metric that know no bounds."""
-        self.metric = self._resting
+        self.metric.rest()
         if self._following:
             self._following = False
             self._set_rho(self._resting_rho)
@@ -154,10 +152,10 @@ class DualGradient:
             self._follow(adapted_rho(w.terms, w.primal, self._stiffness[0], firmness))
         self._first_firmness = float(w.state["firmness"])
         if self._adaptive:
-            yield from self._refit()
+            yield from self._refitter.refit(self._following)
             w.state["exchanges"] = w.state["per_reweight"]
         self._recentre()
-        return self._following or self.metric is not self._resting
+        return self._following or bool(self.metric.modes.any())
 
     def outdated(self) -> bool:
         return bool(self._w.state["reweight"])
@@ -166,7 +164,7 @@ class DualGradient:
         w = self._w
         rho = adapted_rho(w.terms, w.primal, self._stiffness[0], float(w.state["firmness"]))
         self._follow(np.maximum(rho, least_rho(w.terms, w.primal)))
-        yield from self._refit()
+        yield from self._refitter.refit(following=True)
 
     def go_on(self) -> None:
         self._recentre()
@@ -245,51 +243,17 @@ class DualGradient:
             np.maximum(primal.gauge, primal.watched * assured, out=primal.gauge)
             primal.pull_gauge[:] = 1 / np.where(primal.watched > 0, assured, stiffness)
 
-    def _compliance(self, names: Iterable[str]) -> dict[str, Floats]:
-        return {name: self._w.variables.view(self._w.primal.compliance, name)[:, 1:].copy() for name in names}
-
     def _factor(self, known: Mapping[str, Factor]) -> Rounds[dict[int, tuple[str, Factor]]]:
         communicator, blocks, metric = self._communicator, self._blocks, self._settings.metric
-        compliance = self._compliance(blocks)
+        compliance = {
+            name: self._w.variables.view(self._w.primal.compliance, name)[:, 1:].copy() for name in blocks
+        }
         if not self._patched and metric in ("norm2", "norm1"):
             return (yield from norm_factors(communicator, blocks, compliance, metric))
         data = communicator, blocks, self._columns, compliance
         self._patch_rule = PatchRule(*data)
         rule: Rule[Factor] = self._patch_rule if self._patched else SdpRule(*data, self._settings)
         return (yield from distributed_initialization(communicator, rule, known))
-
-    def _refit(self) -> Rounds[None]:
-        """Factor the patches in which some weight is not the resting one."""
-        w, changed, self.metric = self._w, [], self._resting
-        if self._following:
-            differs = w.primal.rho != self._resting_rho
-            changed = [name for name in self._blocks if differs[w.variables.slots(name)].any()]
-        news = yield from self._patch_rule.announce(self._compliance(changed))
-        matrices = {index: self._patch_rule.matrix(index, news[index]) for index in news}
-        keys = {index: key for index, (key, _) in matrices.items()}
-        if keys != self._fitted_keys:
-            factors = self._release(keys)
-            for index, resting in self._resting.factors.items() if keys else ():
-                if index not in factors:
-                    # A copy, since pooling moves a factor's numbers.
-                    factors[index] = matrices.pop(index)[1]() if index in keys else copy(resting)
-            self._fitted, self._fitted_keys = self._pooled(factors) if keys else None, keys
-        self.metric = self._fitted or self._resting
-
-    def _release(self, keys: Mapping[int, str]) -> dict[int, Factor]:
-        """Let the fitted metric go, since the next needs its memory. Returns its factors that still hold."""
-        kept = {
-            index: replace(factor, numbers=factor.numbers.copy())
-            if isinstance(factor, StagedFactor)
-            else factor
-            for index, factor in (self._fitted.factors.items() if self._fitted else ())
-            if index in keys and keys[index] == self._fitted_keys.get(index)
-        }
-        self._fitted, self._fitted_keys = None, {}
-        return kept
-
-    def _pooled(self, factors: Mapping[int, Factor]) -> Metric:
-        return Metric(factors, self._communicator.topology, self._w)
 
 
 def _overdetermined(block: Block) -> bool:

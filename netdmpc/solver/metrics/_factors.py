@@ -10,16 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netdmpc._arrays import Floats
-from netdmpc.native._simd import VECTOR_BYTES
+from netdmpc.native._program import fuse
+from netdmpc.native._simd import LANES, VECTOR_BYTES, aligned_zeros
+from netdmpc.solver.metrics._staged import PACK, RIDGE, SINGLE, Blocks, invert
 
-# Added to the diagonal, relatively. It keeps L ⪰ Q and makes redundant rows harmless.
-RIDGE = 1e-11
 # Above this many rows a stage, dense blocks cost more than a sparse factor.
 MAX_DENSE_ROWS = 256
-# Single precision halves the memory traffic. Below this condition estimate its rounding stays
-# far inside the margin by which the step is shortened.
-SINGLE_CONDITION = 2e3
-SINGLE_MARGIN = 1.005
 # A factor of this size has pages of its own.
 LEAST_MAPPED_BYTES = 1 << 16
 
@@ -100,32 +96,25 @@ def with_ridge(diagonal: Floats) -> Floats:
     return np.where(diagonal > 0, diagonal * (1 + RIDGE), 1.0)
 
 
+def _inverted(diagonal: Floats, below: Floats) -> tuple[Blocks, bool]:
+    """The inverse Schur complements, and whether single precision will do for them."""
+    (stages, order, _), couplings = diagonal.shape, len(below)
+    side, precision = order + -order % LANES, np.zeros(1, np.int64)
+    room = aligned_zeros((size := (stages + couplings + 4) * side**2), np.float64)[:size]
+    parts = np.split(room.reshape(stages + couplings + 4, side, side), [stages, stages + couplings])
+    blocks = Blocks(order, side, stages, couplings, *parts)
+    blocks.diagonal[:, :order, :order], blocks.below[:, :order, :order] = diagonal, below.transpose(0, 2, 1)
+    fuse(invert(blocks, precision))()
+    return blocks, precision[0] == SINGLE
+
+
 def schur_inverses(diagonal: Floats, below: Floats) -> Floats:
     """The inverse Schur complements of a block-tridiagonal matrix, from the first stage on."""
-    from scipy.linalg.lapack import dpotrf, dtrtri
-
-    inverses = np.empty_like(diagonal)
-    n = diagonal.shape[1]
-    if n == 0:
-        return inverses
-    entries = np.einsum("tii->ti", diagonal)
-    entries[:] = with_ridge(entries)
-    taken = np.zeros((n, n))
-    for t, block in enumerate(diagonal):
-        root, failed = dpotrf(block - taken, lower=True)
-        ridge = RIDGE
-        while failed and ridge < 1e3:
-            ridge *= 100
-            root, failed = dpotrf(block - taken + np.diag(ridge * entries[t]), lower=True)
-        root = dtrtri(root, lower=True)[0]
-        inverses[t] = root.T @ root
-        if t + 1 < len(diagonal):
-            half = below[min(t, len(below) - 1)] @ root.T
-            taken = half @ half.T
-    return inverses
+    blocks = _inverted(diagonal, below)[0]
+    return blocks.diagonal[:, : blocks.order, : blocks.order]
 
 
-def _returnable_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+def returnable_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
     """Pooling frees the factors one by one, and the heap would keep their memory beside the pool's."""
     size = math.prod(shape) * dtype.itemsize
     if size < LEAST_MAPPED_BYTES:
@@ -149,16 +138,11 @@ class StagedFactor:
 
     @classmethod
     def of(cls, diagonal: Floats, below: Floats) -> "StagedFactor":
-        inverses = schur_inverses(diagonal, below)
-        entries = np.einsum("tii->ti", diagonal)
-        condition = (np.einsum("tii->ti", inverses) * entries).max(initial=0.0)
-        single = condition < SINGLE_CONDITION and bool(((entries > 1e-15) & (entries < 1e15)).all())
-        margin = SINGLE_MARGIN if single else 1.0
-        parts = (inverses / margin, -margin * below.transpose(0, 2, 1), -margin * below)
+        blocks, single = _inverted(diagonal, below)
         dtype, rows = np.dtype(np.float32 if single else np.float64), diagonal.shape[1]
         padding = -rows % (VECTOR_BYTES // dtype.itemsize)
-        numbers = _returnable_zeros((len(diagonal) + 2 * len(below), rows + rows % 2, rows + padding), dtype)
-        numbers[:, :rows, :rows] = np.concatenate(parts)
+        numbers = returnable_zeros((len(diagonal) + 2 * len(below), rows + rows % 2, rows + padding), dtype)
+        fuse(PACK[dtype.name](blocks, numbers))()
         return cls(rows, len(diagonal), len(below), numbers.ravel())
 
 

@@ -6,7 +6,6 @@ Each variable deals out shares that sum to one among the patches p that it appea
 Cauchy–Schwarz on each variable, L ⪰ A H⁻¹ Aᵀ whatever the shares are.
 """
 
-from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -30,7 +29,7 @@ class PatchRule:
     columns: Columns
     compliance: Mapping[str, Floats]
     # What `add_up` learnt of this shard's patches: each one's rows, and its share of their variables.
-    _patches: dict[int, tuple[Strip, dict[str, Floats]]] = field(default_factory=dict)
+    patches: dict[int, tuple[Strip, dict[str, Floats]]] = field(default_factory=dict)
 
     def choose(self) -> Rounds[Parts]:
         topology = self.communicator.topology
@@ -62,39 +61,18 @@ class PatchRule:
                 place = topology.patches_of[member].index(index)
                 for source, (plain, dealt) in sources.items():
                     compliance[source], shares[source] = plain, dealt[place]
-            self._patches[index] = Strip(links, compliance), shares
-            matrices[index] = self.matrix(index, {})
+            self.patches[index] = Strip(links, compliance), shares
+            matrices[index] = self._matrix(index, self.strip(index, compliance))
         return matrices
 
-    def announce(self, changed: Mapping[str, Floats]) -> Rounds[dict[int, dict[str, Floats]]]:
-        """Tell the patches of some blocks' new compliance. The shares stand, so nothing else travels.
+    def strip(self, index: int, compliance: Mapping[str, Floats]) -> Strip:
+        """A patch's rows, with its share of this compliance."""
+        plain, shares = self.patches[index]
+        return Strip(plain.links, {name: compliance[name] / shares[name][:, None] for name in shares})
 
-        Returns the news for each of this shard's patches that has any.
-        """
-        topology = self.communicator.topology
-        heard = yield from self.communicator.deliver(
-            (name, reader, changed[name]) for name in changed for reader in topology.readers[name]
-        )
-        if topology.overlapping:
-            passed = yield from self.communicator.deliver(
-                (name, owner, news)
-                for name, news in heard.items()
-                if news
-                for owner in sorted({topology.patches[p].owner for p in topology.patches_of[name]})
-            )
-            heard = {owner: dict(ChainMap(*box.values())) for owner, box in passed.items() if box}
-        patches = {}
-        for index, (_, shares) in self._patches.items():
-            news = heard.get(topology.patches[index].owner)
-            if news and (own := {source: news[source] for source in shares if source in news}):
-                patches[index] = own
-        return patches
-
-    def matrix(self, index: int, changed: Mapping[str, Floats]) -> tuple[str, Callable[[], Factor]]:
+    def _matrix(self, index: int, strip: Strip) -> tuple[str, Callable[[], Factor]]:
         """The digest of a patch's matrix, and how to factor it."""
-        patch, (plain, shares) = self.communicator.topology.patches[index], self._patches[index]
-        compliance = {**plain.compliance, **changed}
-        strip = Strip(plain.links, {name: compliance[name] / shares[name][:, None] for name in shares})
+        patch = self.communicator.topology.patches[index]
         owner = self.blocks[patch.owner]
         of_mu = owner.prox is not None and patch.members == (patch.owner,)
         key = digest(

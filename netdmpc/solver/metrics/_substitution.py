@@ -1,6 +1,6 @@
 """Forward and back substitution with block-tridiagonal factors."""
 
-from netdmpc.native._kernel import Doubles, Integers, Reals, inlined, kernels
+from netdmpc.native._kernel import Doubles, Integers, Offsets, Reals, inlined, kernels
 from netdmpc.native._simd import add, lanes, load, multiply_add, offset, prefetch, store, zeros
 
 
@@ -60,6 +60,8 @@ def _accumulate(matrix: Reals, n: int, pitch: int, x: Reals, start: Reals, out: 
 
 def _solve(
     table: Integers,
+    modes: Offsets,
+    mode: int,
     take: Integers,
     put: Integers,
     pool: Reals,
@@ -71,13 +73,17 @@ def _solve(
 ) -> None:
     """Solve block-tridiagonal systems, factored as in `StagedFactor`.
 
-    A line of `table` is: rows, stages, number of couplings, place in `pool`, place in `take` and `put`.
+    A line of `table` is: rows, stages, number of couplings, place in `pool`, place in `take` and `put`,
+    and index in `modes`. Only those in this `mode` are solved.
     """
     width = lanes(pool)
     for patch in range(first, last):
-        rows, stages, couplings = table[5 * patch], table[5 * patch + 1], table[5 * patch + 2]
+        line = offset(table, 6 * patch)
+        if modes[line[5]] != mode:
+            continue
+        rows, stages, couplings = line[0], line[1], line[2]
         n, pitch = rows + (rows & 1), (rows + width - 1) & -width
-        inverse, place, size = offset(pool, table[5 * patch + 3]), table[5 * patch + 4], n * pitch
+        inverse, place, size = offset(pool, line[3]), line[4], n * pitch
         down = offset(inverse, stages * size)
         up = offset(down, couplings * size)
         advance, ahead = size if couplings > 1 else 0, offset(up, couplings * size)

@@ -164,7 +164,9 @@ def _judge_try(sums: Sums, progress: Progress, state: State, entering: bool) -> 
     allowed = (LATER_STRIKES if progress.steps else FIRST_STRIKES) * (1 if progress.cold else WARM_PATIENCE)
     progress.best, progress.fewest = min(progress.best, error), min(progress.fewest, sums.changes)
     progress.action, progress.last_error = STEP, error
-    if not progress.hurried and (stuck or diverging or progress.strikes >= (1 if progress.proved else allowed)):
+    if not progress.hurried and (
+        stuck or diverging or progress.strikes >= (1 if progress.proved else allowed)
+    ):
         progress.action, progress.phase = GO_BACK, PREDICT
         if not progress.steps:
             progress.entering, progress.regauge, progress.scale = True, True, progress.start_scale
