@@ -15,7 +15,7 @@ import psutil
 
 
 def apart(measure: Callable[[], dict[str, Any]], patience: float | None = None) -> dict[str, Any] | None:
-    """The figures of `measure`, its peak memory and how much of that was new. None if it is too slow, or fails."""
+    """The figures of `measure`, its peak memory and how much of it was new. None if too slow or failed."""
     reading, writing = os.pipe()
     if (child := os.fork()) == 0:
         try:

@@ -1,4 +1,4 @@
-"""Closed loops where bounds are active, at three sizes: netdmpc with default settings against central solvers."""
+"""Closed loops at three sizes: netdmpc with default settings against central solvers."""
 
 import argparse
 import time
@@ -45,7 +45,7 @@ PEERS: dict[str, tuple[list[Callable[..., Any]], int]] = {
 
 
 class Loop:
-    """The samples of a closed loop from its first step, and their optima. That peers reach them is their check."""
+    """The samples of a closed loop from its first step, and their optima. The peers check those."""
 
     def __init__(self, project: dict, steps: int = STEPS) -> None:
         self.network = netdmpc.Network.from_dict(project)

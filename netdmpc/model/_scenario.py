@@ -75,14 +75,14 @@ class Scenario:
 
     def advance(self, step: int) -> tuple[list[Event], list[str]]:
         """Go to `step`. Returns the events that took effect, and why any others could not."""
-        self.step, applied, refused = step, [], []
-        due = []
+        self.step, due = step, []
         schedule = self.project.events
         while self._next_event < len(schedule) and schedule[self._next_event].step <= step:
             due.append(schedule[self._next_event])
             self._next_event += 1
         if not due:
-            return applied, refused
+            return [], []
+        applied, refused = [], []
         for name in dict.fromkeys(event.subsystem for event in due if event.action == "set"):
             # Together, since one event may move a lower bound and the next its upper bound.
             events = [event for event in due if event.subsystem == name and event.action == "set"]

@@ -209,7 +209,7 @@ class Controller:
         project = self._scenario.project
         if type(measurements) is dict and len(measurements) == len(spans):
             # Plain arrays that fit need no look at each.
-            parts = [*map(measurements.get, spans)]
+            parts: list[Any] = [*map(measurements.get, spans)]
             with suppress(TypeError, ValueError):
                 if {*map(type, parts)} == {np.ndarray} and [*map(len, parts)] == self._sizes:
                     stacked = np.concatenate(parts, dtype=np.float64, casting="no")

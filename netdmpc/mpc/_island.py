@@ -182,7 +182,7 @@ class Island:
         self._unshifted = tuple(padded_zeros(v.size).reshape(v.shape) for v in vectors)
         self._earlier = [np.full_like(vector, np.nan) for vector in vectors]
         plans = zip(vectors, self._unshifted, self._earlier, strict=True)
-        self._shift = fuse(*(shift(*same, *same[0].shape, self._elapsed) for same in plans))
+        self._shift = fuse(*(shift(v, old, older, len(v), pitch, self._elapsed) for v, old, older in plans))
         self._keep_plan = fuse(
             copy_runs(self._y, self._u_lines * pitch + 1, memory.inputs, self._u * (pitch - 1), pitch - 1),
             copy_runs(self._y, self._x_lines * pitch, memory.states, self._x * pitch, pitch),

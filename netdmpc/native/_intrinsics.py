@@ -208,6 +208,8 @@ largest, smallest = _across_lanes(_extreme(">")), _across_lanes(_extreme("<"))
 def total(_: Any, vector: Any) -> Any:
     def build(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         parts = _parts(builder, vector, arguments[0], vector)
+        a: Any
+        b: Any
         while (half := parts[0].type.count // 2) > 0:
             a, b = (
                 [shuffle(builder, part, part, [*range(k, k + half)]) for part in parts] for k in (0, half)

@@ -1,6 +1,6 @@
 """One shard of one island: setting the iteration up, and running it to a verdict."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -12,7 +12,7 @@ from netdmpc._status import Status
 from netdmpc.native._program import fuse
 from netdmpc.solver._choice import Choice, choose_metric
 from netdmpc.solver._communicator import Communicator, PeerError, Rounds
-from netdmpc.solver._exchange import schedule
+from netdmpc.solver._exchange import Round, schedule
 from netdmpc.solver._iteration import Method, iteration
 from netdmpc.solver._standard_form import Block, Columns
 from netdmpc.solver._state import STATUSES
@@ -46,11 +46,11 @@ class Solver(Method, Protocol):
     def initialize(self, known: Mapping[str, Any]) -> Rounds[tuple[dict[str, Any], set[str]]]:
         """What a later initialization may keep, by digest, and the blocks whose part was not `known`."""
 
-    def rest(self) -> None:
-        """Return to the steps that a solve starts with."""
+    @property
+    def variant(self) -> Hashable:
+        """While this is the same, so are the steps of an iteration."""
 
-    def begin(self) -> Rounds[bool]:
-        """Returns whether the steps differ from those at rest."""
+    def begin(self) -> Rounds[None]: ...
 
     def outdated(self) -> bool:
         """Once the state asks for attention: whether the metric needs to `renew` before it can `go_on`."""
@@ -120,13 +120,13 @@ class Shard:
 
     def terms_changed(self) -> None:
         """Call after changing soft bounds' penalties."""
-        self.method.rest()
-        self._rounds = schedule(iteration(self.workspace, self.method))
+        self._schedules: dict[Hashable, list[Round]] = {}
+        self._rounds()
 
     def solve(self) -> Rounds[Outcome]:
-        method, state, rounds = self.method, self.workspace.state, self._rounds
-        if (yield from method.begin()):
-            rounds = schedule(iteration(self.workspace, method))
+        method, state = self.method, self.workspace.state
+        yield from method.begin()
+        rounds = self._rounds()
         self._pack()
         attention = state["attention"].data
         while True:
@@ -142,9 +142,8 @@ class Shard:
                     method.conclude()
                     return self._outcome(STATUSES[verdict])
                 if method.outdated():
-                    del rounds, work  # They hold the old factors, whose memory the new ones need.
                     yield from method.renew()
-                    rounds = schedule(iteration(self.workspace, method))
+                    rounds = self._rounds()
                 method.go_on()
 
     def abandon(self) -> Outcome:
@@ -155,6 +154,11 @@ class Shard:
     def disregard(self) -> None:
         """Do not let the next solve take this one for a missed deadline, and hurry."""
         self.workspace.state["iteration"] = 0
+
+    def _rounds(self) -> list[Round]:
+        if (variant := self.method.variant) not in self._schedules:
+            self._schedules[variant] = schedule(iteration(self.workspace, self.method))
+        return self._schedules[variant]
 
     def _outcome(self, status: Status) -> Outcome:
         state = self.workspace.state

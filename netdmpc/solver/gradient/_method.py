@@ -130,19 +130,18 @@ class DualGradient:
             decide(w.state, self._reduction.total),
         ]
 
-    def rest(self) -> None:
-        """Go back to the weights and the metric that know no bounds."""
-        self.metric.rest()
-        if self._following:
-            self._following = False
-            self._set_rho(self._resting_rho)
+    @property
+    def variant(self) -> tuple[bool, int]:
+        return self._following, len(self.metric.steps)
 
-    def begin(self) -> Rounds[bool]:
-        """Fit the weights to the warm start. Returns whether the steps differ from those at rest.
+    def begin(self) -> Rounds[None]:
+        """Fit the weights to the warm start.
 
         The rounds are the same whatever a shard remembers, since its peers may have lost their memory.
         """
-        self.rest()
+        if self._following:
+            self._following = False
+            self._set_rho(self._resting_rho)
         w, firmness, self._firmness = self._w, self._firmness, None
         w.state[...] = self._initial
         w.dual.multiplier[:] = w.dual.last_z[:] = w.dual.z
@@ -155,7 +154,6 @@ class DualGradient:
             yield from self._refitter.refit(self._following)
             w.state["exchanges"] = w.state["per_reweight"]
         self._recentre()
-        return self._following or bool(self.metric.modes.any())
 
     def outdated(self) -> bool:
         return bool(self._w.state["reweight"])

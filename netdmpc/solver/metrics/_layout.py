@@ -28,7 +28,7 @@ class Front:
 
 
 class Clique(NamedTuple):
-    """A dense matrix that is added: its order, each row's `rank` here, its place, and the front that takes it."""
+    """A dense matrix that is added: each row's `rank` here, its place, and the front that takes it."""
 
     order: int
     rank: Integers

@@ -34,7 +34,7 @@ from netdmpc.native._simd import (
 )
 
 STRIP = 4
-# A strip of minus L begins with six numbers of its triangle and six of its inverse pivots. Its columns follow.
+# A strip of minus L begins with six numbers of its triangle and six of its inverse pivots. Columns follow.
 HEAD = 12
 # How many entries of L are fetched ahead of a solve.
 AHEAD = 1024
@@ -43,7 +43,7 @@ FIRST_PIVOT, FIRST_ROW, FIRST_STRIP, PANEL, TOP, PAIRED, UPDATE, PARENT, LASTING
 WIDTH = 9
 
 CONTROL = np.dtype([("sides", np.int64), ("stale", np.int64), ("changed", np.float64)])
-# This sweep's number of right-hand sides, whether all fronts are out of date, and whether any was just renewed.
+# This sweep's number of right-hand sides, whether all fronts are out of date, and if any was just renewed.
 Control = Annotated[Any, CONTROL]
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -118,7 +119,7 @@ class _Fitted:
             self._lines.pitch,
             self._rule.communicator.topology,
         )
-        strips, members = [rule.patches[index] for index in self._staged], {}
+        strips, members = [rule.patches[index] for index in self._staged], dict[str, Any]()
         for index, (strip, _) in zip(self._staged, strips, strict=True):
             members |= zip(
                 topology.patches[index].members, zip(strip.heights(), strip.links, strict=True), strict=True
@@ -147,7 +148,8 @@ class _Fitted:
             stages,
             stage_matrix(entries(*member) for member in members.values()),
             np.column_stack([[*self._staged, 0], *starts, 0 * starts[0]]),
-            *(np.fromiter(chain.from_iterable(part), np.int64) for part in (rows, variables)),
+            np.fromiter(chain.from_iterable(rows), np.int64),
+            np.fromiter(chain.from_iterable(variables), np.int64),
             np.concatenate([share for _, shares in strips for share in shares.values()]),
             self._compliance,
             self._changed,

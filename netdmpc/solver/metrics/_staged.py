@@ -1,6 +1,6 @@
 """Kernels that assemble and factor the block-tridiagonal matrix of a patch.
 
-A block is a square of `side` lines, of which `order` are in use. The blocks below the diagonal are transposed.
+A block is a square of `side` lines, of which `order` are in use. Those below the diagonal are transposed.
 """
 
 import math

@@ -172,18 +172,18 @@ class Newton:
         )
         return [moving, *[self._observe] * bool(self.observer), *self._keeping]
 
-    def rest(self) -> None:
+    @property
+    def variant(self) -> str:
+        return self._real
+
+    def begin(self) -> Rounds[None]:
+        yield from ()
         if self._real != DOUBLE:
             self._real, self._whole = DOUBLE, False
-
-    def begin(self) -> Rounds[bool]:
-        yield from ()
-        self.rest()
         if not self._whole:
             self.metric.forget()
         self._whole = False
         self._start()
-        return False
 
     def outdated(self) -> bool:
         return True
