@@ -36,6 +36,7 @@ class Turns:
         self.complete = False
         # The processes that would solve ahead after this turn.
         self._eager: list[str] = []
+        self._precise = False
         self._began = self._took = self._repeat = self._repeat_at = 0.0
 
     def begin(self, now: float) -> None:
@@ -43,6 +44,7 @@ class Turns:
 
     def end(self, now: float) -> None:
         self._took, self.complete, self.asked = now - self._began, bool(self.replies) and not self.asked, {}
+        self._precise = False
 
     def is_current(self, layout: Layout) -> bool:
         return (
@@ -63,6 +65,7 @@ class Turns:
                 if solve
                 else Measurement(turn=turn, wiring=self.wiring)
             )
+            self.asked[process].precise = self._precise
             self.send_to(process)
         # Not while the nodes are most likely just busy with it.
         soonest = min(1.5 * self._took, (until - self._began) / 4, self._timeout / 4)
@@ -88,11 +91,19 @@ class Turns:
     def idle(self, seconds: float) -> dict[str, Idle]:
         """Once after a step: leave to solve ahead, unless the time would not have done for that step."""
         eager, self._eager = self._eager, []
-        if self.layout is None or seconds <= self._took:
+        if not eager or self.layout is None or seconds <= self._took:
             return {}
         hosts, budget = self.layout.hosts, NODE_SHARE * seconds
+        # Another site may have had no time to spare.
+        self._precise = not self._side.scenario.project.sites
         return {
-            p: Idle(turn=self.turn, budget=budget, past=self._side.past(hosts[p], self._graph)) for p in eager
+            p: Idle(
+                turn=self.turn,
+                budget=budget,
+                past=self._side.past(hosts[p], self._graph),
+                precise=self._precise,
+            )
+            for p in eager
         }
 
     def take(self, process: str, reply: Reply) -> None:

@@ -228,6 +228,8 @@ class Measurement(Body):
     held: dict[str, Array] = {}
     # The Unix time of step 0, where the steps follow the wall clock.
     origin: float | None = None
+    # As in the `Idle` before this step, if there was one.
+    precise: bool = False
 
 
 class Idle(Body):
@@ -236,6 +238,8 @@ class Idle(Body):
     turn: Count
     budget: Annotated[float, Field(gt=0, allow_inf_nan=False)]
     past: dict[str, Array] = {}
+    # Whether to factor in double-double where that is cheap. All nodes of an island must be told the same.
+    precise: bool = False
 
 
 class Plan(Body):

@@ -53,6 +53,7 @@ class Node(Participant):
         # The islands that would solve the next step ahead, and the conversations that do.
         self._eager: list[Island] = []
         self._ahead: list[Key] = []
+        self._precise = False
 
     def run(self) -> None:
         lockstep, due, probing = self._lockstep, 0.0, math.inf
@@ -164,7 +165,7 @@ class Node(Participant):
             return  # The gateway repeats it.
         self._give_up()
         self._lockstep.retire(measurement.turn, keep=measurement.wiring)
-        self._eager = []
+        self._eager, self._precise = [], measurement.precise
         initializations = []
         if rewired and layout is not None:
             if self.take_additions(layout.additions):
@@ -213,6 +214,7 @@ class Node(Participant):
         if self._forecasts is None:
             self._close(island, None)
         else:
+            island.shard.be_precise(self._precise)
             self._start(self._turn, island, island.step(self._forecasts), self._solved)
 
     def _solved(self, island: Island, result: Any) -> None:
@@ -238,6 +240,7 @@ class Node(Participant):
         islands, self._eager, self._deadline = self._eager, [], time.monotonic() + idle.budget
         for island in islands:
             self._ahead.append(key := (self._turn, f"{self._channel(island)} after {self._turn}"))
+            island.shard.be_precise(idle.precise)
             work = self._agent.ahead(island, self._forecasts, idle.past)
             self._lockstep.start(key, island.shard.communicator.peers, work, lambda _: None)
 

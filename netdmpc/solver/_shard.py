@@ -21,6 +21,9 @@ from netdmpc.solver._workspace import Workspace
 from netdmpc.solver.gradient._method import DualGradient
 from netdmpc.solver.newton._method import Newton
 
+# Up to so many entries in each shard, a factor in double-double takes less time than a sweep over a network.
+SMALL_FACTOR = 40_000
+
 
 def cover_for(settings: SolverSettings) -> Cover:
     if settings.algorithm == "parallel":
@@ -87,6 +90,7 @@ class Shard:
         self.recomputed: set[str] = set()
         # Set before `initialize`. Called with each iteration's number, once its y and residual are there.
         self.observer: Callable[[int], None] | None = None
+        self._may_be_precise = False
 
     def choose(self) -> Rounds[tuple[Choice, Columns]]:
         """Learn the neighbours' rows, and with them the metric that suits the island."""
@@ -115,6 +119,9 @@ class Shard:
         self.method: Solver = method(communicator, blocks, columns, self.workspace, settings)
         self.method.observer = self.observer
         self.factors, self.recomputed = yield from self.method.initialize(known)
+        if isinstance(self.method, Newton) and communicator.peers:
+            small = self.method.metric.entries <= SMALL_FACTOR
+            self._may_be_precise = yield from communicator.agree([small], all)
         self._pack = fuse(*self.workspace.exchange_z.pack())
         self.terms_changed()
 
@@ -122,6 +129,15 @@ class Shard:
         """Call after changing soft bounds' penalties."""
         self._schedules: dict[Hashable, list[Round]] = {}
         self._rounds()
+
+    def be_precise(self, precise: bool) -> None:
+        """Begin in double-double from now on, if that is cheap. All shards must be told the same.
+
+        A step that holds a defined variable is then exact, and needs no further sweep to refine it.
+        """
+        if self._may_be_precise:
+            assert isinstance(self.method, Newton)
+            self.method.set_first_effort(int(precise))
 
     def solve(self) -> Rounds[Outcome]:
         method, state = self.method, self.workspace.state

@@ -94,6 +94,17 @@ def test_the_inputs_are_the_same_and_come_after_no_more_exchanges(name):
     assert sum(saved) >= (name == "active bounds")
 
 
+def test_with_a_precise_factor_most_measurements_need_a_correction_and_a_check():
+    plain, eager, iterations = Loop(PROJECTS["active bounds"]), Loop(PROJECTS["active bounds"]), []
+    for precise in (True,) * STEPS + (False, True, False):
+        assert_alike(ours := eager.step(), plain.step())
+        iterations.append(ours[1].iterations)
+        for island in eager.islands.values():
+            island.shard.be_precise(precise)
+        eager.ahead()
+    assert np.median(iterations[1 : STEPS + 1]) == 2
+
+
 def test_a_true_prediction_leaves_nothing_to_correct():
     # In discrete time the plant is the model.
     part = {"A": 0.9, "B": 1, "E": 1, "Q": 1, "R": 0.1, "du_max": 0.2, "du_min": -0.2, "x0": 2}

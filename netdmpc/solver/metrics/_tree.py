@@ -178,6 +178,11 @@ class TreeMetric:
         self._boundary = total - 2 * pattern.kept
         return {key: analysis}
 
+    @property
+    def entries(self) -> int:
+        """Of the factor."""
+        return self._analysis.room[0]
+
     def forget(self) -> None:
         """Factor anew at the next sweep, and tell the parent, which may have missed the last."""
         self.control["stale"] = 1

@@ -112,7 +112,7 @@ class Newton:
         self._initial = np.array(tuple((FIELDS | given).values()), PROGRESS)
         state, last = np.zeros_like(workspace.state), np.zeros_like(self._progress)
         state["t"], state["residual"] = 1.0, np.inf
-        self._real, self._whole = DOUBLE, False
+        self._real, self._first_real, self._whole = DOUBLE, DOUBLE, False
         self.metric = TreeMetric(communicator, workspace)
         self._start = fuse(
             _copy_record(self._progress, last),
@@ -176,10 +176,13 @@ class Newton:
     def variant(self) -> str:
         return self._real
 
+    def set_first_effort(self, effort: int) -> None:
+        self._initial["effort"], self._first_real = effort, DOUBLE_DOUBLE if effort else DOUBLE
+
     def begin(self) -> Rounds[None]:
         yield from ()
-        if self._real != DOUBLE:
-            self._real, self._whole = DOUBLE, False
+        if self._real != self._first_real:
+            self._real, self._whole = self._first_real, False
         if not self._whole:
             self.metric.forget()
         self._whole = False
