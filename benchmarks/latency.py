@@ -11,7 +11,7 @@ from benchmarks.harness import print_table
 from benchmarks.relay import FAR, NEAR, Relay
 from benchmarks.rounds import NOISE, WARM_STEPS
 from tests.networks import case
-from tests.processes import System, write
+from tests.processes import System, until, write
 
 PLANTS = ("platoon12", "water14", "zones14")
 VARIANTS = {"default": {}, "shortcuts": {"shortcuts": True}, "not-ahead": {"solve_ahead": False}}
@@ -28,19 +28,22 @@ def noisy(project: dict) -> dict:
 def measure(plant: str, variant: str, delay_ms: float) -> tuple:
     project = noisy(case(plant) | {"network": {"timeout": 10.0} | VARIANTS[variant]})
     alone = netdmpc.simulate(netdmpc.Network.from_dict(project), STEPS)
-    # Long enough for the cold first step.
-    period = 2 + 1.4e-3 * delay_ms * np.max(list(alone.exchanges.values()))
+    period = 2 + 1.5e-3 * delay_ms * max(counts[1:].max() for counts in alone.exchanges.values())
     project["network"]["speed"] = project["sample_time"] / period
     with tempfile.TemporaryDirectory() as scratch, System(Path(scratch)) as system:
-        relay = Relay(len(alone.x) + 1, delay_ms / 1000)
+        relay = Relay(len(alone.x) + 1)
         system.callback(relay.close)
-        round_trip = 1000 * relay.round_trip()
         places = (("--bind", f"tcp://{NEAR}:{port}", "--advertise", FAR) for port in relay.ports)
         file = write(system.folder / "project.json", project)
         others = [system.broker(file), *(system.node(file, name, *next(places)) for name in alone.x)]
         gateway = system.plant(file, "--steps", STEPS, "--realtime", *next(places))
-        gateway.wait(120 + STEPS * period)
+        # With a delay, the cold first step would need a far longer period.
+        trajectory = system.out / "trajectory.csv"
+        until(lambda: trajectory.exists() and "\n0," in trajectory.read_text(), 120)
+        relay.delay(delay_ms / 1000)
+        gateway.wait(60 + STEPS * period)
         system.finishes(gateway, *others)
+        round_trip = 1000 * relay.round_trip()
         run = netdmpc.load_run(system.out)
     assert run.summary["solved_steps"] == STEPS, run.summary
     ours, theirs = (np.hstack(list(one.u.values())) for one in (run, alone))
@@ -48,6 +51,7 @@ def measure(plant: str, variant: str, delay_ms: float) -> tuple:
         np.max(list(values.values()), axis=0)[1:]
         for values in (run.latency_ms, run.exchanges_after, run.exchanges)
     )
+    assert latency.min() > 4 * delay_ms, "the delay came too late"
     figures = np.median(latency), latency.max(), np.median(after), np.median(total)
     return f"`{plant}`", variant, round_trip, *figures, np.abs(ours - theirs).max() / np.abs(theirs).max()
 

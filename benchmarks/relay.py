@@ -14,10 +14,13 @@ NEAR, FAR = "127.0.0.1", "127.0.0.2"
 
 
 class Relay:
-    def __init__(self, count: int, seconds: float) -> None:
+    def __init__(self, count: int) -> None:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        self._child = subprocess.Popen([sys.executable, __file__, str(count + 1), str(seconds)], **pipes)
+        self._child = subprocess.Popen([sys.executable, __file__, str(count + 1)], **pipes)
         self._own, *self.ports = map(int, self._child.stdout.readline().split())
+
+    def delay(self, seconds: float) -> None:
+        print(seconds, file=self._child.stdin, flush=True)
 
     def round_trip(self) -> float:
         """The median, in seconds."""
@@ -39,10 +42,10 @@ class Relay:
         self._child.communicate()
 
 
-def _serve(count: int, seconds: float) -> None:
+def _serve(count: int) -> None:
     servers = {socket.create_server((FAR, 0)) for _ in range(count)}
     print(*(server.getsockname()[1] for server in servers), flush=True)
-    other, held = {}, deque()
+    other, held, seconds = {}, deque(), 0.0
     with select.epoll() as poll:
         known = {source.fileno(): source for source in (sys.stdin, *servers)}
         for descriptor in known:
@@ -54,7 +57,10 @@ def _serve(count: int, seconds: float) -> None:
                 _pass_on(*held.popleft()[1:])
             for descriptor, _ in poll.poll(0):
                 if (source := known[descriptor]) is sys.stdin:
-                    return
+                    if not (line := source.readline()):
+                        return
+                    seconds = float(line)
+                    continue
                 if source in servers:
                     ends = _connected(source)
                     for end, far_end in zip(ends, reversed(ends), strict=True):
@@ -89,4 +95,4 @@ def _pass_on(target: socket.socket, data: bytes) -> None:
 
 
 if __name__ == "__main__":
-    _serve(int(sys.argv[1]), float(sys.argv[2]))
+    _serve(int(sys.argv[1]))
