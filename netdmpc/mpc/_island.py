@@ -153,13 +153,16 @@ class Island:
 
     def pose(self, forecasts: dict[str, Forecast]) -> Callable[[], None]:
         """Set the solver up for a step that is only foreseen. Returns what brings the warm start back."""
-        varying, start = set(self._varying), (self._warm_at, self._y.copy(), self._z.copy())
+        varying, warm_at = set(self._varying), self._warm_at
+        plans = [(plan, plan.copy()) for plan in (self._y, self._z, *self._earlier)]
         self._update(forecasts)
         self._warm_start()
         self._varying |= varying
 
         def retreat() -> None:
-            self._warm_at, self._y[:], self._z[:] = start
+            self._warm_at = warm_at
+            for plan, before in plans:
+                plan[:] = before
 
         return retreat
 
