@@ -1,6 +1,7 @@
 """What changes from step to step in a lowered problem: targets, prices, known signals and bounds."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -94,12 +95,26 @@ def _fill_rows(lowering: Lowering, terms: Terms, scenario: Scenario) -> None:
             target, l1 = window(rows, "target"), rows.weights["l1"]
             terms.target[variables, 1:], terms.price[variables, 1:] = target, window(rows, "price")
             if l1.any():
-                _bound(terms, variables, target, target, Soft(l1, 0 * l1))
+                # A kink at or beyond the end of a row's range is a price. Held, it would only repeat a bound.
+                least, most = _range(lowering, terms, rows)
+                side = 1.0 * (least >= target) - (most <= target)
+                terms.price[variables, 1:] += side * l1[:, None]
+                edges = (np.where(side, none, target) for none in (-np.inf, np.inf))
+                _bound(terms, variables, *edges, Soft(l1, 0 * l1))
         else:
             _bound(terms, variables, window(rows, "min"), window(rows, "max"), rows.soft)
     for chosen, _, below, rows, charged in lowering.peaks:
         terms.price[chosen, 1] = rows.weights["peak"][charged]
         terms.upper[below, 1:] = window(rows, "target")[charged]
+
+
+def _range(lowering: Lowering, terms: Terms, rows: Coupling) -> tuple[Any, Any]:
+    """What the bounds of a subsystem's inputs let rows be that hold nothing else."""
+    if rows.x or rows.u.keys() != {lowering.name}:
+        return -np.inf, np.inf
+    matrix = rows.u[lowering.name][:, :, None]
+    ends = [matrix * np.where(matrix, side[lowering.u, 1:], 0.0) for side in (terms.lower, terms.upper)]
+    return np.minimum(*ends).sum(axis=1), np.maximum(*ends).sum(axis=1)
 
 
 def _bound(terms: Terms, variables: slice, low: Floats, high: Floats, soft: Soft | None) -> None:
