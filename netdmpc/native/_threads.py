@@ -1,7 +1,7 @@
 """Spreading a large shard's kernels over the cores."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
@@ -23,14 +23,22 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix=f"netdmpc-{process}")
 
 
+def threads_for(work: int) -> int:
+    return max(1, min(available_threads(), work // WORTH_A_THREAD))
+
+
 def spread(part: Callable[[int, int], Call], cumulative_work: Indices) -> Step:
     """One step that does all items; `part(first, last)` does a range of them."""
     total, items = int(cumulative_work[-1]), len(cumulative_work) - 1
-    count = max(1, min(available_threads(), total // WORTH_A_THREAD))
+    count = threads_for(total)
     cuts = np.searchsorted(cumulative_work, np.arange(1, count) * total / count)
-    if count == 1:
-        return part(0, items)
-    own, *others = (fuse(part(first, last)) for first, last in pairwise([0, *map(int, cuts), items]))
+    return side_by_side([part(first, last) for first, last in pairwise([0, *map(int, cuts), items])])
+
+
+def side_by_side(calls: Sequence[Call]) -> Step:
+    if len(calls) == 1:
+        return calls[0]
+    own, *others = map(fuse, calls)
 
     def together() -> None:
         running = [_pool(os.getpid()).submit(other) for other in others]

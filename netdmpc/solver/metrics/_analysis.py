@@ -7,13 +7,14 @@ such nodes is a well-posed problem, so the pivots need no search and the rows no
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from netdmpc._arrays import Floats, Indices
 from netdmpc.native._simd import LANES
+from netdmpc.native._threads import threads_for
 from netdmpc.solver.metrics._layout import Analysis, Front, lay_out, triangle
 from netdmpc.solver.metrics._multifrontal import STRIP
 
@@ -22,6 +23,8 @@ from netdmpc.solver.metrics._multifrontal import STRIP
 PER_FRONT, PER_ROW, PER_STORED, PER_PRODUCT, PER_ENTRY = 200, 6, 1.5, 0.15, 0.8
 # An update lasts if making it again would take this many cycles for each of its entries.
 WORTH_KEEPING = 12
+# For each thread, how often the largest branch may be split to even them out.
+MOST_SPLITS = 50
 
 
 @dataclass(frozen=True)
@@ -120,6 +123,33 @@ def _choose_lasting(fronts: list[Front]) -> None:
         front.work *= not front.lasting
 
 
+def _divide(fronts: list[Front]) -> list[list[Front]]:
+    """Branches of about equal work for each thread, and then the trunk that they hang from."""
+    size: dict[Front, int] = {}
+    for front in fronts:
+        own = front.pivots * (front.pivots // 2 + len(front.touched))
+        size[front] = own + sum(size.get(child, 0) for child in front.children)
+    # An entry of L takes about as long to fetch as a few multiply-adds.
+    count = threads_for(4 * size[fronts[-1]])
+    if count == 1:
+        return [fronts]
+    roots, branches = [fronts[-1]], [list[Front]() for _ in range(count)]
+    for _ in range(MOST_SPLITS * count):
+        roots += [child for child in roots.pop().children if child.nodes]
+        roots.sort(key=size.__getitem__)
+        loads, branches = [0] * count, [[] for _ in range(count)]
+        for root in reversed(roots):
+            loads[lightest := loads.index(min(loads))] += size[root]
+            branches[lightest].append(root)
+        if max(loads) <= 1.1 * min(loads):
+            break
+    parts = [[front for root in branch for front in _postorder(root)] for branch in branches]
+    for root in roots:
+        root.lasting = True
+    taken = set(chain.from_iterable(parts))
+    return [*parts, [front for front in fronts if front not in taken]]
+
+
 def analyse(pattern: Pattern) -> Analysis:
     one, other, values = pattern.entries
     apart = one // 2 != other // 2
@@ -138,4 +168,4 @@ def analyse(pattern: Pattern) -> Analysis:
     cliques = [Front([], renamed.reshape(-1, 2)[nodes].ravel().tolist(), 0) for nodes in pattern.cliques]
     fronts = _postorder(_tree(size_of, pattern.kept, later, [clique for clique in cliques if clique.touched]))
     _choose_lasting(fronts)
-    return lay_out(fronts, cliques, sizes, renamed, (one, other, values))
+    return lay_out(_divide(fronts), cliques, sizes, renamed, (one, other, values))

@@ -1,7 +1,7 @@
 """From a tree of fronts to the tables that the kernels read."""
 
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +9,10 @@ import numpy as np
 from netdmpc._arrays import Floats, Indices
 from netdmpc.native._kernel import Integers
 from netdmpc.native._simd import LANES
-from netdmpc.solver.metrics._multifrontal import HEAD, STRIP, Fronts
+from netdmpc.solver.metrics._multifrontal import HEAD, STRIP, Fronts, Part
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Front:
     """Node k has the unknown 2k, and may have 2k + 1. A clique is a front with no nodes and no children."""
 
@@ -39,6 +39,8 @@ class Clique(NamedTuple):
 @dataclass(frozen=True)
 class Analysis:
     fronts: Fronts
+    # The branches, if there are any, and the trunk.
+    parts: list[Part]
     # Each unknown's place in the order of elimination; and by that, its front, and infinity if it is idle.
     place: Indices
     homes: Indices
@@ -78,33 +80,37 @@ def _number(fronts: list[Front], sizes: Indices) -> tuple[Indices, Indices, Indi
     return (start[:, None] + np.arange(2)).ravel(), first, paired
 
 
-def _allot(everyone: list[Front], parents: Indices, fronts: int, floor: int) -> tuple[Indices, int]:
+def _allot(parts: list[list[Front]], parents: Indices, floor: int) -> tuple[Indices, int]:
     """Where each update goes, from `floor` on, and the room for all.
 
-    Those that do not last share two stacks, since a front writes its own while it reads its children's.
+    A part has two stacks for those that do not last, since a front reads its children's as it writes.
     """
-    odd = [False] * len(everyone)
-    for index, parent in reversed([*enumerate(parents[: fronts - 1].tolist())]):
+    odd = [False] * len(parents)
+    for index, parent in reversed([*enumerate(parents[:-1].tolist())]):
         odd[index] = not odd[parent]
-    tops, most, starts = [0, 0, 0], [0, 0, 0], []
-    for front, parity in zip(everyone, odd, strict=True):
-        area = 2 if front.lasting else int(parity)
-        starts.append((area, tops[area]))
-        tops[area] += triangle(len(front.touched))
-        most[area] = max(most[area], tops[area])
-        tops[not parity] -= sum(triangle(len(child.touched)) for child in front.children if not child.lasting)
+    tops, starts = [0] * (2 * len(parts) + 1), []
+    most = tops.copy()
+    for k, part in enumerate(parts):
+        for front in part:
+            area = len(tops) - 1 if front.lasting else 2 * k + odd[front.index]
+            starts.append((area, tops[area]))
+            tops[area] += triangle(len(front.touched))
+            most[area] = max(most[area], tops[area])
+            for child in (child for child in front.children if not child.lasting):
+                tops[2 * k + odd[child.index]] -= triangle(len(child.touched))
     areas, places = np.array(starts).T
     return floor + _begins(most)[areas] + places, floor + sum(most)
 
 
 def lay_out(
-    fronts: list[Front],
+    parts: list[list[Front]],
     cliques: list[Front],
     sizes: Indices,
     renamed: Indices,
     entries: tuple[Indices, Indices, Floats],
 ) -> Analysis:
-    """`fronts` are in postorder. `entries` name the unknowns as they were before they were `renamed`."""
+    """Each part is in postorder. `entries` name the unknowns as they were before they were `renamed`."""
+    fronts, ends = list(chain.from_iterable(parts)), _begins([len(part) for part in parts]).tolist()
     everyone, length = fronts + cliques, len(fronts)
     for index, front in enumerate(everyone):
         front.index = index
@@ -117,7 +123,7 @@ def lay_out(
     top = -orders % LANES
     pitch = top + orders
     first_row = _begins(pitch)
-    starts, room = _allot(everyone, parents, length, int(pitch.max()) + 2 * LANES)
+    starts, room = _allot([*parts, cliques], parents[:length], int(pitch.max()) + 2 * LANES)
 
     # The rows of all updates, each front's in order, and then as rows of their parents.
     owner, rank = _within(updated)
@@ -194,8 +200,19 @@ def lay_out(
     ]
     complement = slice(starts[length - 1], starts[length - 1] + triangle(updated[length - 1]))
     work = int((pitch * (pivots + 1)).max()) + LANES
+    spans = [
+        Part(*span, first[ends[-2]], 2 * (k + 1) % (2 * len(parts)) * unknowns)
+        for k, span in enumerate(pairwise(ends))
+    ]
     return Analysis(
-        structure, place, homes.astype(np.int32), idle, taken, complement, (int(panels[-1]), room, work)
+        structure,
+        spans,
+        place,
+        homes.astype(np.int32),
+        idle,
+        taken,
+        complement,
+        (int(panels[-1]), room, work),
     )
 
 

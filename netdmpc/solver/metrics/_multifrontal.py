@@ -13,7 +13,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from netdmpc.native._kernel import Doubles, Integers, Offsets, Reals, inlined, kernels
+from netdmpc.native._kernel import Doubles, Integers, Offsets, Reals, inlined, kernel, kernels
 from netdmpc.native._simd import (
     LANES,
     PRECISIONS,
@@ -76,6 +76,15 @@ class Numbers(NamedTuple):
     # Work space: a front's columns of minus L, and of L·D.
     front: Reals
     scaled: Reals
+
+
+class Part(NamedTuple):
+    """A range of fronts that one thread takes. What it adds to unknowns from `shared` on goes `aside`."""
+
+    first: int
+    last: int
+    shared: int
+    aside: int
 
 
 @inlined
@@ -201,28 +210,24 @@ def _factor_front(f: Fronts, n: Numbers, line: Integers) -> None:
             store_where(update, i - j + 2 * height - 3, ~leading(j - i + 2), c)
             store_where(update, i - j + 3 * height - 6, ~leading(j - i + 3), d)
         update, strip = offset(update, 4 * height - 6), strip + 1
+    for k in range(f.strips[2 * line[FIRST_STRIP] + 1], 0 if pivots else f.strips[2 * strip + 1]):
+        n.updates[f.places[k]] = add(f.values[k], n.updates[f.places[k]])
 
 
-def _factor(f: Fronts, n: Numbers, control: Control) -> None:
-    """Only the fronts above a change, and those whose updates they need and that did not last."""
+@kernel
+def mark(f: Fronts, stale: Offsets, control: Control) -> None:
+    """The fronts above a change are out of date, and so are those below them whose updates did not last."""
     last, control.changed = f.length - 1, 0
     if not control.sides:
         return
     for index in range(last):
-        n.stale[f.table[WIDTH * index + PARENT]] |= n.stale[index]
-    if not (n.stale[last] or control.stale):
-        return
-    for index in range(last, -1, -1):
-        line = offset(f.table, WIDTH * index)
-        n.stale[index] |= control.stale | (n.stale[line[PARENT]] & ~line[LASTING])
-    for index in range(f.length):
-        if n.stale[index]:
-            _factor_front(f, n, offset(f.table, WIDTH * index))
-            n.stale[index] = 0
-    line = offset(f.table, WIDTH * last)
-    for k in range(f.strips[2 * line[FIRST_STRIP] + 1], f.strips[2 * line[WIDTH + FIRST_STRIP] + 1]):
-        n.updates[f.places[k]] = add(f.values[k], n.updates[f.places[k]])
-    control.stale, control.changed = 0, 1
+        if stale[index]:
+            stale[f.table[WIDTH * index + PARENT]] = 1
+    if stale[last] or control.stale:
+        for index in range(last, -1, -1):
+            line = offset(f.table, WIDTH * index)
+            stale[index] |= control.stale | (stale[line[PARENT]] & ~line[LASTING])
+        control.stale, control.changed = 0, 1
 
 
 @inlined
@@ -232,11 +237,14 @@ def _fetch(panel: Reals, start: int) -> None:
         prefetch(panel, start + k * LANES)
 
 
-def _forward(f: Fronts, n: Numbers, control: Control, sides: Reals) -> None:
-    """Solve with L and D. The unknowns that are not eliminated get their reduced right-hand side."""
+def _forward(f: Fronts, n: Numbers, control: Control, sides: Reals, part: Part) -> None:
+    """Factor what is marked, and solve with L and D. Other unknowns get their reduced right side."""
     work = n.front
-    for index in range(f.length - 1 if control.sides else 0):
+    for index in range(part.first, part.last if control.sides else part.first):
         line = offset(f.table, WIDTH * index)
+        if n.stale[index]:
+            _factor_front(f, n, line)
+            n.stale[index] = 0
         first, top, rows = line[FIRST_PIVOT], line[TOP], offset(f.rows, line[FIRST_ROW])
         end, pitch = top + line[WIDTH + FIRST_PIVOT] - first, line[WIDTH + FIRST_ROW] - line[FIRST_ROW]
         for side in range(control.sides):
@@ -253,19 +261,26 @@ def _forward(f: Fronts, n: Numbers, control: Control, sides: Reals) -> None:
                 column = offset(panel, HEAD - j - STRIP)
                 for i in range((j + STRIP) & -LANES, pitch, LANES):
                     _fetch(panel, AHEAD + STRIP * (i - j))
-                    part = _plus(load(sofar, i), a, load(column, i), b, load(column, height + i))
+                    half = _plus(load(sofar, i), a, load(column, i), b, load(column, height + i))
                     store(
-                        work, i, _plus(part, c, load(column, 2 * height + i), d, load(column, 3 * height + i))
+                        work, i, _plus(half, c, load(column, 2 * height + i), d, load(column, 3 * height + i))
                     )
                 panel, sofar = offset(panel, HEAD + STRIP * height), work
-            for i in range(end, pitch):
-                x[rows[i]] = add(x[rows[i]], work[i])
+            for i in range(end, pitch if end > top else end):
+                at = rows[i] + (part.aside if rows[i] >= part.shared else 0)
+                x[at] = add(x[at], work[i])
 
 
-def _backward(f: Fronts, n: Numbers, control: Control, sides: Reals) -> None:
+def _collect(f: Fronts, control: Control, sides: Reals, part: Part) -> None:
+    for side in range(control.sides):
+        for i in range(side * f.unknowns + part.shared, (side + 1) * f.unknowns):
+            sides[i], sides[i + part.aside] = add(sides[i], sides[i + part.aside]), 0.0
+
+
+def _backward(f: Fronts, n: Numbers, control: Control, sides: Reals, part: Part) -> None:
     """Solve with Lᵀ, given the unknowns that were not eliminated."""
     work = n.front
-    for index in range(f.length - 2 if control.sides else -1, -1, -1):
+    for index in range(part.last - 1 if control.sides else -1, part.first - 1, -1):
         line = offset(f.table, WIDTH * index)
         first, top, rows = line[FIRST_PIVOT], line[TOP], offset(f.rows, line[FIRST_ROW])
         end, pitch = top + line[WIDTH + FIRST_PIVOT] - first, line[WIDTH + FIRST_ROW] - line[FIRST_ROW]
@@ -293,8 +308,4 @@ def _backward(f: Fronts, n: Numbers, control: Control, sides: Reals) -> None:
                 work[j], work[j + 1], work[j + 2], work[j + 3] = a, b, c, d
 
 
-FACTOR, FORWARD, BACKWARD = (
-    kernels(_factor, *PRECISIONS),
-    kernels(_forward, *PRECISIONS),
-    kernels(_backward, *PRECISIONS),
-)
+FORWARD, COLLECT, BACKWARD = (kernels(function, *PRECISIONS) for function in (_forward, _collect, _backward))

@@ -24,6 +24,7 @@ from netdmpc.native._simd import (
     offset,
     padded_zeros,
 )
+from netdmpc.native._threads import side_by_side
 from netdmpc.solver._communicator import Communicator, PeerError, Rounds
 from netdmpc.solver._exchange import Exchange
 from netdmpc.solver._reduction import combine
@@ -32,7 +33,7 @@ from netdmpc.solver._workspace import Workspace
 from netdmpc.solver.metrics._analysis import analyse
 from netdmpc.solver.metrics._kkt import Cut, kkt_pattern
 from netdmpc.solver.metrics._layout import Analysis, Clique, triangle
-from netdmpc.solver.metrics._multifrontal import BACKWARD, CONTROL, FACTOR, FORWARD, Control, Numbers
+from netdmpc.solver.metrics._multifrontal import BACKWARD, COLLECT, CONTROL, FORWARD, Control, Numbers, mark
 from netdmpc.solver.metrics._signals import Link, climb, split_link
 
 
@@ -200,12 +201,12 @@ class TreeMetric:
         rooms = (aligned_zeros(room, real) for room in (panels, updates, front, front))
         numbers = Numbers(analysis.idle.copy(), np.ones(fronts.length, np.int32), *rooms)
         at = _Places(*self._places, padded_zeros(self.system.variables))
-        x = np.zeros((2, fronts.unknowns), real)
+        x = np.zeros((2 * len(analysis.parts), fronts.unknowns), real)
+        eliminate, falling = self._solve(real, numbers, x)
         exchanges = [Exchange(communicator.peers) for _ in range(2 * communicator.depth)]
         up, down = communicator.depth - communicator.level, communicator.depth + communicator.level
 
         rising: list[Step] = [LOAD[real](self.system, at, numbers, control, x), copy(own, total)]
-        falling: list[Step] = [BACKWARD[real](fronts, numbers, control, x)]
         for child, places, clique in zip(communicator.children, self._shared, analysis.cliques, strict=True):
             sums, changed, signals = np.zeros(len(own)), np.zeros(1), np.zeros(len(places), real)
             exchanges[up - 1].receive[child] += [sums, changed, signals.view(DOUBLE)]
@@ -218,12 +219,11 @@ class TreeMetric:
                 TAKE_CLIQUE[real](numbers, clique, changed, matrix),
             ]
             falling.append(TO_CHILD[real](x, places, len(places), signals))
-        eliminate = [FACTOR[real](fronts, numbers, control), FORWARD[real](fronts, numbers, control, x)]
         if (parent := communicator.parent) is None:
             rising += [judge, *eliminate]
         else:
             boundary, changed = (
-                [side[self._boundary :].view(DOUBLE) for side in x],
+                [side[self._boundary :].view(DOUBLE) for side in x[:2]],
                 control["changed"].reshape(1),
             )
             exchanges[up].send[parent] += [total, changed, *boundary]
@@ -233,3 +233,24 @@ class TreeMetric:
             falling.insert(0, judge)
         falling.append(UNLOAD[real](self.system, at, control, x))
         return [*exchanges[:up], *rising, *exchanges[up:down], *falling, *exchanges[down:]]
+
+    def _solve(self, real: str, numbers: Numbers, x: Floats) -> tuple[list[Step], list[Step]]:
+        """The steps on the way up and on the way down. Branches run side by side, below the trunk."""
+        fronts, control, (*branches, trunk) = self._analysis.fronts, self.control, self._analysis.parts
+        up: list[Step] = [
+            mark(fronts, numbers.stale, control),
+            FORWARD[real](fronts, numbers, control, x, trunk),
+        ]
+        down: list[Step] = [BACKWARD[real](fronts, numbers, control, x, trunk)]
+        if branches:
+            rooms = ([aligned_zeros(len(numbers.front), real) for _ in range(2)] for _ in branches)
+            own = [numbers._replace(front=front, scaled=scaled) for front, scaled in rooms]
+            forward, backward = (
+                side_by_side(
+                    [kind[real](fronts, n, control, x, part) for n, part in zip(own, branches, strict=True)]
+                )
+                for kind in (FORWARD, BACKWARD)
+            )
+            up[1:1] = [forward, *(COLLECT[real](fronts, control, x, part) for part in branches)]
+            down.append(backward)
+        return up, down
