@@ -4,14 +4,13 @@ import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 import netdmpc
 from benchmarks.harness import apart, print_table
-from benchmarks.solvers import Clarabel, Osqp, Ours, Piqp, States
+from benchmarks.solvers import Clarabel, Osqp, Ours, Piqp, Sample
 from benchmarks.stacked import Stacked
 from netdmpc import examples
 
@@ -28,25 +27,27 @@ HEADER = (
 
 
 class Task:
-    """A network, the states to solve for, and their optima. That the peers reach them is their check."""
+    """A network to solve from cold, and its optimum. That the peers reach it is its check."""
 
-    def __init__(self, network: netdmpc.Network, states: Sequence[States], warm: bool) -> None:
-        self.network, self.states, self.warm, self.qp = network, states, warm, Stacked(network)
-        exact = Ours(network, self.qp, tolerance=1e-8)
-        self.optima = [exact.solve(x, warm)[0] for x in states]
+    def __init__(self, network: netdmpc.Network) -> None:
+        self.network, self.sample, self.qp = network, Sample(network.x0), Stacked(network)
+        self.optimum = Ours(network, self.qp, tolerance=1e-8).solve(self.sample, warm=False)[0]
 
-    def attempt(self, solver: Any, tolerance: float) -> dict[str, float]:
-        """In a closed loop, the first step is cold and is left out."""
-        solver.accuracy(tolerance)
-        runs = [solver.solve(x, self.warm and k > 0) for k, x in enumerate(self.states)]
-        plans, seconds, iterations = zip(*runs[self.warm :], strict=True)
-        error = max(map(self.qp.error, plans, self.optima[self.warm :]))
-        return {
-            "tolerance": tolerance,
-            "seconds": np.mean(seconds),
-            "iterations": np.mean(iterations),
-            "error": error,
-        }
+    def attempt(self, solver: Any, tolerance: float | None = None) -> dict[str, float]:
+        if tolerance:
+            solver.accuracy(tolerance)
+        plan, seconds, iterations = solver.solve(self.sample, warm=False)
+        error = self.qp.error(plan, self.optimum)
+        return {"tolerance": tolerance, "seconds": seconds, "iterations": iterations, "error": error}
+
+    def ours(self, threads: str = "", **settings: Any) -> dict[str, Any]:
+        """With default settings."""
+        os.environ["NETDMPC_THREADS"] = threads
+        solver = Ours(self.network, self.qp, **settings)
+        # The first solve also touches its memory for the first time, as a peer's search for a tolerance does.
+        result = [self.attempt(solver) for _ in range(2)][-1]
+        assert result["error"] <= ERROR
+        return result | {"setup": solver.setup_seconds}
 
     def _relax(self, solver: Osqp, tolerance: float, alphas: set[float]) -> float:
         """Leaves the solver at its best α. Returns the tolerance to go on with."""
@@ -84,7 +85,13 @@ def tuned_osqp(task: Task) -> tuple[Callable[..., Osqp], float]:
 
     def trial(scaled: bool, rho: float, alpha: float) -> tuple[float, Callable[..., Osqp], float]:
         make = partial(
-            Osqp, scaled=scaled, rho=rho, alpha=alpha, adaptive_rho=False, scaling=0 if scaled else 10
+            Osqp,
+            scaled=scaled,
+            rho=rho,
+            alpha=alpha,
+            adaptive_rho=False,
+            scaling=0 if scaled else 10,
+            check_termination=1,
         )
         result = task.measure(partial(make, max_iter=400), 1e-4, 1)
         return result["iterations"], make, result["tolerance"]
@@ -98,28 +105,20 @@ def tuned_osqp(task: Task) -> tuple[Callable[..., Osqp], float]:
     return min(coarse + fine, key=lambda entry: entry[0])[1:]
 
 
-def _one_thread(*arguments: Any, **settings: Any) -> Ours:
-    os.environ["NETDMPC_THREADS"] = "1"
-    return Ours(*arguments, **settings)
-
-
-def compare(title: str, task: Task, small: Task, patience: float | None, parallel: bool) -> None:
-    """The interior-point solvers get `patience` seconds for set-up and one solve; None leaves them out."""
+def compare(title: str, task: Task, small: Task, patience: float, parallel: bool) -> None:
+    """The interior-point solvers get `patience` seconds for set-up and one solve."""
     osqp, tolerance = tuned_osqp(small)
     # The best α changes with the size, and costs no factorisation, so it is chosen on the task itself.
-    peers = {"OSQP": (partial(task.measure, osqp, tolerance, 4 if task.warm else 1, alphas=(1.3, 1.6)), None)}
-    for name, make in (("PIQP", Piqp), ("Clarabel", Clarabel)) if patience else ():
+    peers = {"OSQP": (partial(task.measure, osqp, tolerance, 1, alphas=(1.3, 1.6)), None)}
+    for name, kind in (("PIQP", Piqp), ("Clarabel", Clarabel)):
         # Apart as well: once Clarabel has started its threads, it hangs in a forked process.
+        make = partial(kind, scaled=True)
         start = apart(partial(small.measure, make, 1e-3, 4))["tolerance"]
         peers[name] = partial(task.measure, make, start, 1), patience
-    ours = {"netdmpc": Ours, "netdmpc, one thread": _one_thread}
-    ours |= {"netdmpc, Algorithm 4": partial(Ours, algorithm="parallel")} if parallel else {}
-    entrants = {name: (partial(task.measure, make, 1e-3, 4), None) for name, make in ours.items()} | peers
-    # Short tasks take turns and keep their best time, since the machine's speed drifts.
-    turns = [{name: apart(*entry) for name, entry in entrants.items()} for _ in range(3 if task.warm else 1)]
-    results = {
-        name: min(filter(None, (turn[name] for turn in turns)), key=itemgetter("seconds"), default=None)
-        for name in entrants
+    ours = {"netdmpc": task.ours, "netdmpc, one thread": partial(task.ours, threads="1")}
+    ours |= {"netdmpc, Algorithm 4": partial(task.ours, algorithm="parallel")} if parallel else {}
+    results = {name: apart(run) for name, run in ours.items()} | {
+        name: apart(*run) for name, run in peers.items()
     }
     fastest = min(results[name]["seconds"] for name in peers if results[name])
     rows = [
@@ -150,20 +149,5 @@ def compare(title: str, task: Task, small: Task, patience: float | None, paralle
 def random_networks(size: int, patience: float) -> None:
     for bounds, title in ((1.0, "the paper's recipe"), (0.03, "input bounds cut to 3 %")):
         networks = (examples.random_network(count, input_bounds=bounds) for count in (size, min(size, 16)))
-        large, small = (Task(network, [network.x0], warm=False) for network in networks)
+        large, small = (Task(network) for network in networks)
         compare(f"{size} random subsystems, {title}, from cold", large, small, patience, parallel=bounds == 1)
-
-
-def closed_loops(sizes: Sequence[int]) -> None:
-    def loop(areas: int) -> Task:
-        network = examples.power_grid(areas)
-        run = netdmpc.simulate(
-            netdmpc.Network.from_dict(network.to_dict() | {"plant": {"process_noise": 1e-4}}), 21
-        )
-        return Task(network, [{name: x[k].copy() for name, x in run.x.items()} for k in range(21)], warm=True)
-
-    small = loop(30)
-    for areas in sizes:
-        compare(
-            f"{areas:,} power areas in closed loop, warm-started", loop(areas), small, None, parallel=False
-        )

@@ -1,22 +1,29 @@
 """Closed loops at three sizes: netdmpc with default settings against central solvers."""
 
 import argparse
-import time
-from collections.abc import Callable, Iterator, Sequence
+import ctypes
+import gc
+import logging
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 import netdmpc
 from benchmarks import plants
-from benchmarks.harness import apart
+from benchmarks.harness import apart, figure, print_table
 from benchmarks.rounds import disturbed
 from benchmarks.solvers import Daqp, Hpipm, Osqp, Ours, Piqp, Sample
 from benchmarks.stacked import Stacked
 from netdmpc import examples
 
-ERROR, STEPS, TURNS = 1e-3, 12, 3
+ERROR, STEPS, TURNS = 1e-3, 12, 5
+# A slower loop is cut short.
+MOST_SECONDS = 6.0
+SPARSE = ("OSQP", "PIQP")
 TOLERANCES = 10 ** -np.arange(1, 10, 0.5)
 PLANTS: dict[str, Callable[[int], Any]] = {
     "power areas": lambda count: examples.power_grid(count).to_dict(),
@@ -47,77 +54,99 @@ PEERS: dict[str, tuple[list[Callable[..., Any]], int]] = {
 class Loop:
     """The samples of a closed loop from its first step, and their optima. The peers check those."""
 
-    def __init__(self, project: dict, steps: int = STEPS) -> None:
+    def __init__(self, project: dict) -> None:
         self.network = netdmpc.Network.from_dict(project)
         self.qp, rng = Stacked(self.network), np.random.default_rng(0)
-        exact = netdmpc.Controller(self.network, tolerance=1e-7)
+        exact = netdmpc.Controller(self.network, metric="tree", tolerance=1e-7)
         parts = self.network._project.subsystems
         self.samples, self.optima = [Sample(self.network.x0, {n: p.u_prev for n, p in parts.items()})], []
-        for _ in range(steps + 1):
+        for _ in range(STEPS + 1):
             result = exact.step(self.samples[-1].x)
             assert result.status == "solved", result.message
             self.optima.append(self.qp.plan(result))
             self.samples.append(Sample(disturbed(result, rng), result.u))
+        inputs = self.qp.is_input[~self.qp.is_rate]
+        low, high = (side[~self.qp.is_rate][inputs] for side in (self.qp.low, self.qp.high))
+        self.saturated = np.mean([(plan[inputs] == low) | (plan[inputs] == high) for plan in self.optima[1:]])
 
-    def times(self, solver: Any, most: float = np.inf) -> list[float] | None:
-        """Of the warm steps. None if a plan is off; cut short once they have taken `most` seconds."""
-        times: list[float] = []
-        for step, (sample, optimum) in enumerate(zip(self.samples, self.optima, strict=False)):
-            plan, seconds, _ = solver.solve(sample, step > 0)
-            if not self.qp.error(plan, optimum) <= ERROR:
-                return None
-            times += [seconds] * (step > 0)
-            if sum(times) > most:
-                break
-        return times
-
-    def ours(self) -> dict[str, Any]:
-        solver = Ours(self.network, self.qp)
+    def ours(self, **settings: Any) -> dict[str, Any]:
+        solver = Ours(self.network, self.qp, **settings)
+        times = self._times(solver, np.inf)
+        assert times, "a plan is off"
         metric = solver.controller._planner.islands[0].shard.choice.metric
-        return self._best_of(solver, self.times(solver)) | {"metric": metric, "setup": solver.setup_seconds}
+        return {"times": self._best(solver, times), "metric": metric, "setup": solver.setup_seconds}
 
-    def peer(self, make: Callable[..., Any], start: int, most: float) -> dict[str, Any]:
+    def peer(self, make: Callable[..., Any], start: int, most: float) -> dict[str, Any] | None:
         """At the loosest tolerance, from the `start`-th on, that keeps every plan within the error."""
         solver = make(self.network, self.qp)
         for index in range(start, len(TOLERANCES)):
             solver.accuracy(TOLERANCES[index])
-            if times := self.times(solver, most):
-                return self._best_of(solver, times) | {"index": index}
-        return {"mean": np.inf}
+            if times := self._times(solver, most):
+                return {"times": self._best(solver, times), "index": index}
+        return None
 
-    def _best_of(self, solver: Any, times: list[float] | None) -> dict[str, Any]:
-        """A quick loop runs again, and each step keeps its best time."""
-        assert times, "a plan is off"
-        turns, start = [times], time.perf_counter()
-        while len(times) == len(self.optima) - 1 and sum(times) < 0.5 and len(turns) < TURNS:
-            turns += filter(None, [self.times(solver)])
-            if time.perf_counter() - start > 5:
+    def _times(self, solver: Any, most: float) -> list[float] | None:
+        """Of the warm steps. None if a plan is off; cut short once they have taken `most` seconds."""
+        solver.start_from(self.samples[0])
+        times: list[float] = []
+        for sample, optimum in zip(self.samples[1:], self.optima[1:], strict=False):
+            plan, seconds, _ = solver.solve(sample, warm=True)
+            if not self.qp.error(plan, optimum) <= ERROR:
+                return None
+            times.append(seconds)
+            if sum(times) > most:
                 break
-        best = np.min(turns, axis=0)
-        return {"mean": best.mean(), "worst": best.max(), "steps": len(best)}
+        return times
+
+    def _best(self, solver: Any, times: list[float]) -> list[float]:
+        """A quick loop runs again, and each step keeps its best time."""
+        turns = [times]
+        for _ in range(min(TURNS, int(1 / sum(times))) if len(times) == STEPS else 0):
+            turns += filter(None, [self._times(solver, np.inf)])
+        return np.min(turns, axis=0).tolist()
 
 
-def compare(
-    name: str, sizes: Sequence[int], peers: Sequence[str], patience: float
-) -> Iterator[dict[str, Any]]:
-    """Settings that are far behind at one size are not tried at the next."""
-    entrants = {peer: [(make, 0) for make in PEERS[peer][0]] for peer in peers}
-    for size in sizes:
+def behind(result: dict[str, Any], other: dict[str, Any]) -> float:
+    """How many times as long the first took, on the steps that both did."""
+    steps = min(len(result["times"]), len(other["times"]))
+    return sum(result["times"][:steps]) / sum(other["times"][:steps])
+
+
+def compare(name: str, options: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """Settings that are far behind at one size are not tried at the next, nor is a peer that is."""
+    entrants = {peer: [(make, 0) for make in PEERS[peer][0]] for peer in options.peers}
+    for size in options.sizes:
         loop = Loop(PLANTS[name](size))
-        found = {"plant": name, "size": size, "netdmpc": apart(loop.ours)}
-        for peer in (peer for peer in peers if size <= PEERS[peer][1]):
-            results: list[tuple[dict[str, Any], Any]] = []
+        # Or a solver would seem to add nothing, by using memory that the reference has left free.
+        gc.collect()
+        ctypes.CDLL(None).malloc_trim(0)
+        ours = apart(partial(loop.ours, metric=options.metric))
+        found = {"plant": name, "size": size, "saturated": loop.saturated, "netdmpc": ours}
+        for peer in (peer for peer in entrants if size <= PEERS[peer][1]):
+            results: list[tuple[float, dict[str, Any], Any]] = []
             for make, start in entrants[peer]:
-                most = min([patience / 4, *(1.5 * STEPS * result["mean"] for result, _ in results)])
-                result = apart(partial(loop.peer, make, start, most), patience)
-                results += [(result, make)] if result and result["mean"] < np.inf else []
-            results.sort(key=lambda pair: pair[0]["mean"])
-            found[peer] = results[0][0] if results else None
-            near = [pair for pair in results if pair[0]["mean"] < 1.5 * results[0][0]["mean"]]
-            entrants[peer] = [
-                (make, max(r["index"] - 1, 0)) for r, make in near[: 3 if size < 100 else 1]
-            ] or entrants[peer][:1]
-        yield found
+                most = min([MOST_SECONDS, *(2 * sum(result["times"]) for _, result, _ in results)])
+                if result := apart(partial(loop.peer, make, start, most), options.patience):
+                    results.append((behind(result, ours), result, make))
+            results.sort(key=itemgetter(0))
+            # A loop that was cut short may have met its tolerance by luck, so a whole one counts first.
+            found[peer] = max((r for _, r, _ in results), key=lambda r: len(r["times"]), default=None)
+            near = [(make, max(r["index"] - 1, 0)) for lag, r, make in results if lag < 1.5 * results[0][0]]
+            entrants[peer] = near[: 3 if size < 100 else 1]
+        lags = {peer: behind(found[peer], ours) for peer in SPARSE if found.get(peer)}
+        entrants = {
+            p: e
+            for p, e in entrants.items()
+            if size < 100 or lags.get(p, 0) < 5 * min([*lags.values(), np.inf])
+        }
+        yield found | {"lead": min(lags.values(), default=None)}
+
+
+def _cell(found: dict[str, Any], solver: str) -> str:
+    if not (result := found.get(solver)):
+        return "too slow" * (solver in found)
+    times = 1000 * np.array(result["times"])
+    return f"{figure(float(times.mean()))} / {figure(float(times.max()))}{'*' * (len(times) < STEPS)}"
 
 
 def main() -> None:
@@ -125,23 +154,42 @@ def main() -> None:
     parser.add_argument("--plants", nargs="+", choices=PLANTS, default=list(PLANTS))
     parser.add_argument("--sizes", nargs="+", type=int, default=[10, 100, 1000])
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--patience", type=float, default=40.0, help="seconds for each setting of a peer")
-    options = parser.parse_args()
-    for name in options.plants:
-        for found in compare(name, options.sizes, options.peers, options.patience):
-            print(
-                found["plant"],
-                found["size"],
-                found["netdmpc"]["metric"],
-                *(
-                    f"{k} {1000 * v['mean']:.3g}/{1000 * v['worst']:.3g} ({v['steps']},{v.get('index')})"
-                    if v
-                    else f"{k} none"
-                    for k, v in list(found.items())[2:]
-                ),
-                sep="  ",
-                flush=True,
-            )
+    parser.add_argument("--metric", default="auto")
+    parser.add_argument("--patience", type=float, default=60.0, help="seconds for each setting of a peer")
+    options, everything = parser.parse_args(), []
+    logging.getLogger("netdmpc").setLevel(logging.ERROR)
+
+    def rows() -> Iterator[list]:
+        for found in (found for name in options.plants for found in compare(name, options)):
+            everything.append(found)
+            dense = behind(found["DAQP"], found["netdmpc"]) if found.get("DAQP") else None
+            cells = (_cell(found, solver) for solver in ("netdmpc", *options.peers))
+            yield [found["plant"], found["size"], f"{found['saturated']:.0%}", *cells, found["lead"], dense]
+
+    header = (
+        "Plant",
+        "Size",
+        "Inputs on a bound",
+        "netdmpc",
+        *options.peers,
+        "Lead on OSQP and PIQP",
+        "On DAQP",
+    )
+    print_table("Milliseconds a warm step, mean / worst (* the first steps only)", header, rows())
+    if leads := [found["lead"] for found in everything if found["lead"]]:
+        print(f"\nLead in the geometric mean: {np.exp(np.log(leads).mean()):.2f}")
+    growth = []
+    for before, found in pairwise([None, *everything]):
+        ours, smaller = (
+            found["netdmpc"],
+            before["netdmpc"] if before and before["size"] < found["size"] else None,
+        )
+        ratios = [behind(ours, smaller), ours["added_mb"] / smaller["added_mb"]] if smaller else [None] * 2
+        growth.append(
+            [found["plant"], found["size"], ours["metric"], ours["setup"], ours["added_mb"], *ratios]
+        )
+    header = ("Plant", "Size", "Metric", "Set-up (s)", "Memory (MB)", "Growth of time", "Of memory")
+    print_table("From one size to the next", header, growth)
 
 
 if __name__ == "__main__":

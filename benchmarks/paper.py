@@ -13,7 +13,7 @@ import numpy as np
 import netdmpc
 from benchmarks.baselines import Admm, DualGradient, Iterates, NewtonCg
 from benchmarks.harness import figure, print_table
-from benchmarks.solvers import Ours, States
+from benchmarks.solvers import Ours, Sample, States
 from benchmarks.stacked import Stacked
 from netdmpc import examples
 
@@ -95,7 +95,7 @@ def best_admm(qp: Stacked, states: States, optimum: np.ndarray, seconds: float) 
 def rows(network: netdmpc.Network, count: int, seconds: float, metrics: list[str]) -> Iterator[list]:
     qp, states = Stacked(network), [examples.random_state(network, seed) for seed in range(count)]
     exact = Ours(network, qp, tolerance=1e-8)
-    optima = [exact.solve(x, warm=False)[0] for x in states]
+    optima = [exact.solve(Sample(x), warm=False)[0] for x in states]
 
     def row(name: str, iterates, published: float | None = None) -> list:
         results = []

@@ -32,7 +32,7 @@ def in_process(size: int, metric: str) -> dict:
     assert result.status == "solved"
     # Apart from the solve, whose time also holds any new factorisations. It pauses once an iteration.
     seconds: list[float] = []
-    while sum(seconds) < 8.0:
+    while sum(seconds) < 3.0:
         controller.reset()
         pauses = [time.perf_counter() for _ in islice(controller._planner.islands[0].step({}), 41)]
         seconds += np.diff(pauses).tolist()
@@ -79,7 +79,7 @@ def scaling(sizes: Sequence[int]) -> None:
     def rows():
         inputs = {}
         for name in ("overlap", "block", "overlap, two shards"):
-            for size in sizes:
+            for size in sizes[: 2 if name == "block" else None]:
                 found = apart(
                     partial(in_shards, size) if "shards" in name else partial(in_process, size, name)
                 )

@@ -31,9 +31,8 @@ class Ours:
         self.controller = netdmpc.Controller(network, **settings)
         self.setup_seconds = time.perf_counter() - start
 
-    def accuracy(self, tolerance: float) -> None:
-        for island in self.controller._planner.islands:
-            island.shard.method._initial["tolerance"] = tolerance
+    def start_from(self, sample: Sample) -> None:
+        self.solve(sample, warm=False)
 
     def solve(self, sample: Sample, warm: bool) -> tuple[Floats, float, int]:
         """The plan, the seconds until the inputs were at hand, and the iterations."""
@@ -70,6 +69,9 @@ class Peer:
         given = np.zeros(qp.b.matrix.shape[1]) if given is None else given
         return self.unit * qp.q(given), self.row * qp.b(given), qp.low - qp.g(given), qp.high - qp.g(given)
 
+    def start_from(self, sample: Sample) -> None:
+        """Before a closed loop, for those that start warm."""
+
     def plan(self, w: Floats) -> Floats:
         return (self.unit * w)[self.qp.plan]
 
@@ -96,14 +98,26 @@ class Osqp(Peer):
             self.qp.later(len(q)),
             self.qp.later(self.A.shape[0], self.G.shape[0], len(self.bounded)),
         )
-        self._last = np.zeros(len(q)), np.zeros(len(low))
+        self._last, self._first = (np.zeros(len(q)), np.zeros(len(low))), None
+        self.alpha, self._tolerance = options.get("alpha", 1.6), 1.0
 
     def vectors(self, given: Floats | None = None) -> tuple:
         q, b, *limits = super().vectors(given)
         boxes = self.w_low[self.bounded], self.w_high[self.bounded]
         return q, *(np.concatenate([b, *pair]) for pair in zip(limits, boxes, strict=True))
 
+    def start_from(self, sample: Sample) -> None:
+        if self._first is None:
+            self.solve(sample, warm=False)
+            self._first = self._last
+        self._last = self._first
+
+    def relax(self, alpha: float) -> None:
+        self._solver.update_settings(alpha=alpha)
+
     def accuracy(self, tolerance: float) -> None:
+        # A first step that is within 1e-4 is as good a warm start as any.
+        self._first, self._tolerance = None if self._tolerance > 1e-4 else self._first, tolerance
         self._solver.update_settings(eps_abs=tolerance / 100, eps_rel=tolerance)
 
     def run(self, q: Floats, low: Floats, high: Floats, warm: bool) -> tuple[Floats, int]:
@@ -203,6 +217,9 @@ class Daqp(Peer):
     def vectors(self, given: Floats | None = None) -> tuple:
         self._given = np.append(given, 1.0)
         return (self._given,)
+
+    def start_from(self, sample: Sample) -> None:
+        self.solve(sample, warm=False)
 
     def plan(self, v: Floats) -> Floats:
         return super().plan(self._spread @ v + self._given_part @ self._given)

@@ -10,7 +10,6 @@ def main() -> None:
         # First, since its processes are forked from this one, and are measured whole.
         "scale": lambda: scale.scaling([500, 2000, 8000]),
         "central": lambda: central.random_networks(options.subsystems, options.patience),
-        "loop": lambda: central.closed_loops([30, 1000]),
         "kernels": lambda: scale.roofline(2000),
         "exchanges": exchanges.exchange_costs,
         "footprint": exchanges.footprint,
