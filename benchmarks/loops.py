@@ -65,9 +65,13 @@ class Loop:
             assert result.status == "solved", result.message
             self.optima.append(self.qp.plan(result))
             self.samples.append(Sample(disturbed(result, rng), result.u))
-        inputs = self.qp.is_input[~self.qp.is_rate]
-        low, high = (side[~self.qp.is_rate][inputs] for side in (self.qp.low, self.qp.high))
-        self.saturated = np.mean([(plan[inputs] == low) | (plan[inputs] == high) for plan in self.optima[1:]])
+        self.active = np.mean([*map(self._active, self.samples[1:], self.optima[1:])]) / len(parts)
+
+    def _active(self, sample: Sample, plan: np.ndarray) -> int:
+        qp, y = self.qp, np.zeros(len(self.qp.h))
+        y[~qp.is_rate] = plan
+        y[qp.is_rate] = (qp.b(*sample) - qp.A @ y)[qp.is_rate[~qp.is_input]]
+        return np.count_nonzero((y <= qp.low + 1e-9) | (y >= qp.high - 1e-9))
 
     def ours(self, **settings: Any) -> dict[str, Any]:
         solver = Ours(self.network, self.qp, **settings)
@@ -121,7 +125,7 @@ def compare(name: str, options: argparse.Namespace) -> Iterator[dict[str, Any]]:
         gc.collect()
         ctypes.CDLL(None).malloc_trim(0)
         ours = apart(partial(loop.ours, metric=options.metric))
-        found = {"plant": name, "size": size, "saturated": loop.saturated, "netdmpc": ours}
+        found = {"plant": name, "size": size, "active": float(loop.active), "netdmpc": ours}
         for peer in (peer for peer in entrants if size <= PEERS[peer][1]):
             results: list[tuple[float, dict[str, Any], Any]] = []
             for make, start in entrants[peer]:
@@ -164,12 +168,12 @@ def main() -> None:
             everything.append(found)
             dense = behind(found["DAQP"], found["netdmpc"]) if found.get("DAQP") else None
             cells = (_cell(found, solver) for solver in ("netdmpc", *options.peers))
-            yield [found["plant"], found["size"], f"{found['saturated']:.0%}", *cells, found["lead"], dense]
+            yield [found["plant"], found["size"], found["active"], *cells, found["lead"], dense]
 
     header = (
         "Plant",
         "Size",
-        "Inputs on a bound",
+        "Active bounds a subsystem",
         "netdmpc",
         *options.peers,
         "Lead on OSQP and PIQP",

@@ -99,8 +99,8 @@ def _fill_rows(lowering: Lowering, terms: Terms, scenario: Scenario) -> None:
                 least, most = _range(lowering, terms, rows)
                 side = 1.0 * (least >= target) - (most <= target)
                 terms.price[variables, 1:] += side * l1[:, None]
-                edges = (np.where(side, none, target) for none in (-np.inf, np.inf))
-                _bound(terms, variables, *edges, Soft(l1, 0 * l1))
+                low, high = (np.where(side, none, target) for none in (-np.inf, np.inf))
+                _bound(terms, variables, low, high, Soft(l1, 0 * l1))
         else:
             _bound(terms, variables, window(rows, "min"), window(rows, "max"), rows.soft)
     for chosen, _, below, rows, charged in lowering.peaks:

@@ -80,28 +80,35 @@ def test_solve_tells_of_infeasibility_and_exits_1():
     assert answer["inputs"]["m3"][0] == [-0.5]
 
 
-def test_reweighting_lets_go_of_the_last_factors_before_it_makes_new_ones(monkeypatch):
-    network = netdmpc.load(CASES / "grid30-frequency-limit.toml")
-    controller, pools, held = netdmpc.Controller(network, metric="block", max_iterations=500), [], []
-    method = controller._planner.islands[0].shard.method
-    pooled = method._pooled
+def test_reweighting_lets_go_of_a_sparse_factor_before_it_makes_the_next(monkeypatch):
+    monkeypatch.setattr("netdmpc.solver.metrics._factors.MAX_DENSE_ROWS", 4)
+    network = netdmpc.Network.from_dict(case("platoon12"))
+    controller, made, of = netdmpc.Controller(network, algorithm="parallel"), [], SparseFactor.of
 
-    def watched(factors):
-        if factors:
-            held.extend(pool() is not None for pool in pools)
-        metric = pooled(factors)
-        pools.extend(weakref.ref(factor.numbers.base) for factor in metric.factors.values())
-        return metric
+    def watched(strip):
+        assert not any(earlier() for earlier in made)
+        made.append(weakref.ref(factor := of(strip)))
+        return factor
 
-    monkeypatch.setattr(method, "_pooled", watched)
-    controller.step(network.x0)
-    assert held and not any(held)
+    monkeypatch.setattr(SparseFactor, "of", watched)
+    result = controller.step(network.x0)
+    assert len(made) > 2 and relative_error(result.inputs, expected("platoon12")["inputs"]) < 1e-4
 
 
-def test_a_sparse_factor_goes_as_soon_as_its_metric_does():
-    controller = netdmpc.Controller(netdmpc.examples.random_network(2), algorithm="parallel")
-    method = controller._planner.islands[0].shard.method
-    factor = SparseFactor(np.negative)
-    gone, metric = weakref.ref(factor), method._pooled({0: factor})
-    del factor, metric
-    assert gone() is None
+@pytest.mark.parametrize("metric", ["tree", "overlap"])
+@pytest.mark.parametrize("target", [-1.0, 0.0, 0.5, 2.0, 3.0])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_l1_cost_is_the_same_wherever_its_kink_lies(metric, target, sign):
+    """Beside, on and between the ends of the row's range, 0 to 2."""
+    part = {"A": [[0.9]], "B": [[1, 0.5]], "Q": 1, "R": 0.1, "x_ref": 4, "x0": [1]}
+    part |= {"u_min": [0, -1], "u_max": [1, 0]}
+    cost = {"u": {"a": [[sign, -sign]]}, "l1": 1.5, "target": sign * target}
+    project = {
+        "sample_time": 1,
+        "horizon": 8,
+        "time": "discrete",
+        "subsystems": {"a": part},
+        "costs": {"c": cost},
+    }
+    result = solve(project, metric=metric)
+    assert result.status == "solved" and relative_error(result.inputs, optimum(project)[1]) < 1e-4

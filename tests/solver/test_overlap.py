@@ -8,6 +8,10 @@ from netdmpc.examples import random_network
 from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._planner import Planner
 from netdmpc.mpc._wiring import Wiring
+from netdmpc.native._program import fuse
+from netdmpc.solver._communicator import run_alone
+from netdmpc.solver.metrics._factors import factor
+from netdmpc.solver.metrics._metric import Metric
 from tests import oracle
 from tests.hard_problems import hard_project
 from tests.networks import case, expected
@@ -25,6 +29,28 @@ def test_weights_do_not_fool_the_verdict(name):
     result = solve(case(name))
     assert result.status == "solved"
     assert relative_error(result.inputs, expected(name)["inputs"]) < 2e-4
+
+
+@pytest.mark.parametrize("name", ["lattice25", "water14", "zones14"])
+def test_a_refitted_patch_is_the_one_that_its_weights_would_have_from_the_start(name):
+    network = netdmpc.Network.from_dict(case(name))
+    shard = netdmpc.Controller(network, metric="overlap")._planner.islands[0].shard
+    method, w, rng = shard.method, shard.workspace, np.random.default_rng(0)
+    rule, resting = method._patch_rule, w.primal.compliance.copy()
+    w.dual.residual[:] = rng.normal(size=len(w.dual.residual))
+
+    def step(metric):
+        fuse(*metric.steps, w.add_corrections)()
+        return w.dual.step.copy()
+
+    for changes in (2, 200, 0):
+        w.primal.compliance[:] = resting
+        w.primal.compliance[rng.integers(w.primal.size, size=changes)] /= 100
+        run_alone(method._refitter.refit(following=True))
+        compliance = {name: w.variables.view(w.primal.compliance, name)[:, 1:] for name in shard.blocks}
+        afresh = {index: factor(rule.strip(index, compliance)) for index in rule.patches}
+        wanted = step(Metric(afresh, shard.communicator.topology, w))
+        assert np.linalg.norm(step(method.metric) - wanted) < 1e-4 * np.linalg.norm(wanted)
 
 
 def test_bounds_on_inputs_alone_are_never_infeasible():

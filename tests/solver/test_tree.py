@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import netdmpc
-from benchmarks.plants import platoon
+from benchmarks.plants import lattice, platoon, water
 from netdmpc import examples
 from netdmpc.mpc._wiring import Wiring
 from netdmpc.native._program import fuse
@@ -51,6 +51,62 @@ def test_a_sweep_solves_the_system_of_its_weights(seed, real, decades, accuracy)
     step = np.concatenate([system.primal_step[: len(free)][free], system.dual_step[: len(rows)][rows]])
     side = -np.concatenate([system.gradient[: len(free)][free], system.residual[rows]])
     assert (np.abs(matrix @ step - side) <= accuracy * (np.abs(matrix) @ np.abs(step) + np.abs(side))).all()
+
+
+def one_shard(project, **settings):
+    (island,) = netdmpc.Controller(netdmpc.Network.from_dict(project), **settings)._planner.islands
+    return island.shard
+
+
+def solver_of(shard):
+    """Gives the step for some weights and a fixed gradient, with a factor that it keeps."""
+    metric, rng = shard.method.metric, np.random.default_rng(0)
+    metric.system.gradient[:] = rng.normal(size=len(metric.system.gradient))
+    metric.control["sides"] = 2
+    sweep = fuse(*metric.sweep(DOUBLE, np.zeros(1), np.zeros(1), 1, lambda: None))
+
+    def step(diagonal):
+        metric.system.diagonal[:] = diagonal
+        sweep()
+        return np.concatenate([metric.system.primal_step, metric.system.dual_step])
+
+    return step
+
+
+@pytest.mark.parametrize("plant", [platoon, lattice])
+def test_factoring_only_above_a_change_gives_the_same_bits(plant):
+    shard, rng = one_shard(plant(30)), np.random.default_rng(1)
+    diagonal, kept = rng.uniform(1, 2, shard.workspace.primal.size), solver_of(shard)
+    for changes in (0, 1, 1, 5, 40, 0):
+        diagonal[rng.integers(len(diagonal), size=changes)] *= 100
+        assert np.array_equal(kept(diagonal), solver_of(shard)(diagonal))
+
+
+@pytest.mark.parametrize("threads", [2, 5])
+def test_branches_side_by_side_give_the_step_of_one_thread(threads, monkeypatch):
+    alone = one_shard(lattice(30))
+    monkeypatch.setenv("NETDMPC_THREADS", str(threads))
+    monkeypatch.setattr("netdmpc.native._threads.WORTH_A_THREAD", 1)
+    divided, rng = one_shard(lattice(30)), np.random.default_rng(1)
+    assert [len(shard.method.metric._analysis.parts) for shard in (alone, divided)] == [1, threads + 1]
+    diagonal, one, several = (
+        rng.uniform(1, 2, alone.workspace.primal.size),
+        solver_of(alone),
+        solver_of(divided),
+    )
+    for changes in (0, 3, 0):
+        diagonal[rng.integers(len(diagonal), size=changes)] *= 100
+        np.testing.assert_allclose(several(diagonal), one(diagonal), atol=1e-10)
+
+
+def test_what_the_end_of_the_horizon_causes_is_not_shifted():
+    """Pumps stop at the end of each plan, since water that is left over is worth nothing."""
+    network = netdmpc.Network.from_dict(water(10))
+    controller = netdmpc.Controller(network)
+    results = [controller.step(network.x0)]
+    for _ in range(4):
+        results.append(controller.step(following(results[-1])))
+    assert results[-1].iterations == results[-2].iterations < results[1].iterations
 
 
 @settings(max_examples=25)
