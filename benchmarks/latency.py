@@ -43,7 +43,7 @@ def measure(plant: str, variant: str, delay_ms: float) -> tuple:
         relay.delay(delay_ms / 1000)
         gateway.wait(60 + STEPS * period)
         system.finishes(gateway, *others)
-        round_trip = 1000 * relay.round_trip()
+        round_trip = 1000 * np.median(relay.round_trips())
         run = netdmpc.load_run(system.out)
     assert run.summary["solved_steps"] == STEPS, run.summary
     ours, theirs = (np.hstack(list(one.u.values())) for one in (run, alone))

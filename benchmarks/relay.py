@@ -2,7 +2,6 @@
 
 import select
 import socket
-import statistics
 import subprocess
 import sys
 import time
@@ -11,6 +10,7 @@ from contextlib import suppress
 
 # It listens on the far address, and passes each port on to the same port of the near one.
 NEAR, FAR = "127.0.0.1", "127.0.0.2"
+TRIAL_SECONDS = 0.005
 
 
 class Relay:
@@ -18,12 +18,16 @@ class Relay:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         self._child = subprocess.Popen([sys.executable, __file__, str(count + 1)], **pipes)
         self._own, *self.ports = map(int, self._child.stdout.readline().split())
+        self._overhead = 0.0
+        self.delay(TRIAL_SECONDS)
+        self._overhead = min(self.round_trips()) / 2 - TRIAL_SECONDS
+        self.delay(0.0)
 
     def delay(self, seconds: float) -> None:
-        print(seconds, file=self._child.stdin, flush=True)
+        """One way, with the least time that passing a byte on takes anyway."""
+        print(max(seconds - self._overhead, 0.0), file=self._child.stdin, flush=True)
 
-    def round_trip(self) -> float:
-        """The median, in seconds."""
+    def round_trips(self) -> list[float]:
         with (
             socket.create_server((NEAR, self._own)) as server,
             socket.create_connection((FAR, self._own)) as here,
@@ -36,7 +40,7 @@ class Relay:
                 there.send(there.recv(1))
                 here.recv(1)
                 times.append(time.perf_counter() - start)
-        return statistics.median(times)
+        return times
 
     def close(self) -> None:
         self._child.communicate()
