@@ -84,7 +84,7 @@ def judged_steps(seed, steps=1, **settings):
         warnings.filterwarnings("ignore", ".*unstable")
         controller = netdmpc.Controller(network, **settings)
     measured, states, sent, records = network.measure(), None, [], []
-    exact = settings.get("metric", "auto") in ("auto", "tree")
+    exact = all(island.shard.choice.metric == "tree" for island in controller._planner.islands)
     for step in range(steps):
         result = controller.step(measured)
         verdict = _faults(plain, units, result, states, sent, exact)

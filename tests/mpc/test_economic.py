@@ -28,7 +28,7 @@ def test_single_solves_in_any_units(kind):
     assert [str(record) for record in records if record.outcome != RIGHT] == []
 
 
-@pytest.mark.parametrize("seed", [144, 390, 550])
+@pytest.mark.parametrize("seed", [144, 390, 550, 2846])
 def test_a_try_that_runs_far_off_is_no_yardstick(seed):
     assert judged_steps(seed)[0].outcome == RIGHT
 

@@ -129,8 +129,9 @@ FIELDS: dict[str, int | float] = {
     # The mean size of the cost's terms: now, and where the barrier starts.
     "scale": 1.0,
     "start_scale": 1.0,
-    # The size of its lightest term.
-    "lightest": 0.0,
+    # What an idle force is measured by: the lightest term, so that a heavy one cannot make its forces pass
+    # for rounding; or with prices, the mean term.
+    "idle": 0.0,
     "cold": 0,
     # Whether there are prices. A try then runs far off along any direction that has no curvature.
     "priced": 0,

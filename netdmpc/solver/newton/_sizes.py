@@ -83,8 +83,7 @@ def take_sizes(s: Sizes, progress: Progress) -> None:
 @kernel
 def count_prices(terms: Terms, p: Primal, g: Guide, progress: Progress) -> None:
     """Where no price or penalty has to be paid the multipliers vanish, and a solve stalls on what is left."""
-    # Beside the lightest term, so that a heavy one cannot make its forces pass for rounding.
-    idle = IDLE_FORCE * (progress.scale if progress.priced else progress.lightest) if progress.effort else 0.0
+    idle = IDLE_FORCE * progress.idle if progress.effort else 0.0
     for i in range(p.size):
         g.force_size[i] += abs(terms.price[i]) + (idle / g.unit[i // g.pitch] if idle else 0.0)
 

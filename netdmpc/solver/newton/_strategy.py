@@ -72,7 +72,13 @@ def judge(sums: Sums, progress: Progress, state: State, control: Control) -> Non
             progress.scale = max(progress.scale, progress.start_scale if state.iteration > 1 else 0.0)
             progress.start_scale, progress.regauge = progress.scale, waiting or not progress.priced
     if phase <= PREDICT:
-        progress.lightest = min(1 / sums.lightness, progress.scale) if sums.lightness > 0 else 0.0
+        # Of this iterate, since the scale may be left over from one that ran away.
+        term = (
+            max(sums.cost / max(sums.costs, 1), progress.start_scale)
+            if progress.priced
+            else 1 / sums.lightness
+        )
+        progress.idle = min(term, progress.scale) if progress.priced or sums.lightness > 0 else 0.0
         # Beside an iterate that was far larger, any residual would look small.
         progress.forget = not progress.wildest <= WILD * sums.cost or not finite
         progress.wildest = sums.cost if progress.forget else max(progress.wildest, sums.cost)
