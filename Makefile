@@ -40,7 +40,9 @@ lint: .venv/.has-lint
 	$(BIN)/lint-imports
 
 bench: .venv/.has-bench
+	$(BIN)/python -m benchmarks.loops
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.latency
 
 frameworks: .venv/.has-frameworks
 	$(BIN)/python -m benchmarks.frameworks

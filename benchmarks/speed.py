@@ -1,4 +1,4 @@
-"""All the figures on speed and size. Run nothing else on the machine meanwhile."""
+"""The figures on cold solves, size and exchanges. Run nothing else on the machine meanwhile."""
 
 import argparse
 

@@ -15,11 +15,12 @@ from netdmpc.estimation._estimator import Estimator
 from netdmpc.model._bounds import admissible
 from netdmpc.model._scenario import Scenario
 from netdmpc.mpc._blame import explain, suspects
-from netdmpc.mpc._copying import copy_runs, shift
+from netdmpc.mpc._copying import copy_runs
 from netdmpc.mpc._fallback import Fallback
 from netdmpc.mpc._filling import fill, hold, past_effect, sources_of_terms, varies
 from netdmpc.mpc._lowering import Forecast, Lowering
 from netdmpc.mpc._memory import Memory, positions
+from netdmpc.mpc._warm_start import WarmStart
 from netdmpc.mpc._wiring import Wiring
 from netdmpc.native._program import fuse
 from netdmpc.native._simd import padded_zeros
@@ -31,7 +32,8 @@ RUNAWAY_ITERATIONS, USABLE_RESIDUAL = 200, 0.1
 # The input target follows the input this much slower than the disturbance estimate converges.
 TARGET_DRIFT = 0.3
 
-WarmStart = tuple[Floats, Floats]
+# One subsystem's y and z.
+Iterate = tuple[Floats, Floats]
 
 
 @dataclass(frozen=True)
@@ -75,10 +77,8 @@ class Island:
         self._varying: set[str] = set(self.names)
         self._revision = -1
         self._solving = False
-        # The step for which the workspace holds a solution; None when cold.
-        self._warm_at: int | None = None
 
-    def initialize(self, known: Mapping[str, Any], warm: Mapping[str, tuple[int, WarmStart]]) -> Rounds[None]:
+    def initialize(self, known: Mapping[str, Any], warm: Mapping[str, tuple[int, Iterate]]) -> Rounds[None]:
         if self._estimator:
             yield from self.shard.communicator.greet()
             yield from self._estimator.initialize()
@@ -105,9 +105,10 @@ class Island:
         self._model_offset = self._rhs[self._dynamics, 1]
         self._plan_copying()
 
-        self._warm_at = max((warm[name][0] for name in self.names if name in warm), default=None)
+        latest = max((warm[name][0] for name in self.names if name in warm), default=None)
+        self._warm = WarmStart(self._y, self._z, latest)
         for name, part in parts.items():
-            if name in warm and warm[name][0] == self._warm_at:
+            if name in warm and warm[name][0] == latest:
                 # Private variables and rows may have changed their meaning if their number has.
                 spans = (part.x.stop, part.dynamics.stop)
                 for new, old, public in zip(self._views(name), warm[name][1], spans, strict=True):
@@ -115,13 +116,14 @@ class Island:
                     new[:kept] = old[:kept]
         self.ready = True
 
-    def warm_starts(self) -> dict[str, tuple[int, WarmStart]]:
-        if self._warm_at is None or not self.ready:
+    def warm_starts(self) -> dict[str, tuple[int, Iterate]]:
+        if not self.ready or self._warm.at is None:
             return {}
-        return {name: (self._warm_at, self._views(name)) for name in self.names}
+        return {name: (self._warm.at, self._views(name)) for name in self.names}
 
     def cool(self) -> None:
-        self._warm_at = None
+        if self.ready:
+            self._warm.at = None
 
     def step(self, forecasts: dict[str, Forecast]) -> Rounds[Report]:
         """Solve for the state in `memory`, and leave the plan there."""
@@ -153,17 +155,10 @@ class Island:
 
     def pose(self, forecasts: dict[str, Forecast]) -> Callable[[], None]:
         """Set the solver up for a step that is only foreseen. Returns what brings the warm start back."""
-        varying, warm_at = set(self._varying), self._warm_at
-        plans = [(plan, plan.copy()) for plan in (self._y, self._z, *self._earlier)]
+        varying, retreat = set(self._varying), self._warm.bookmark()
         self._update(forecasts)
         self._warm_start()
         self._varying |= varying
-
-        def retreat() -> None:
-            self._warm_at = warm_at
-            for plan, before in plans:
-                plan[:] = before
-
         return retreat
 
     def abandon(self) -> Report:
@@ -181,11 +176,6 @@ class Island:
                 for slot in range(1 + self._control.delay_compensation)
             ),
         )
-        vectors, self._elapsed = (self._y, self._z), np.zeros(1, np.int64)
-        self._unshifted = tuple(padded_zeros(v.size).reshape(v.shape) for v in vectors)
-        self._earlier = [np.full_like(vector, np.nan) for vector in vectors]
-        plans = zip(vectors, self._unshifted, self._earlier, strict=True)
-        self._shift = fuse(*(shift(v, old, older, len(v), pitch, self._elapsed) for v, old, older in plans))
         self._keep_plan = fuse(
             copy_runs(self._y, self._u_lines * pitch + 1, memory.inputs, self._u * (pitch - 1), pitch - 1),
             copy_runs(self._y, self._x_lines * pitch, memory.states, self._x * pitch, pitch),
@@ -194,7 +184,7 @@ class Island:
             ),
         )
 
-    def _views(self, name: str) -> WarmStart:
+    def _views(self, name: str) -> Iterate:
         workspace = self.shard.workspace
         return workspace.variables.view(workspace.primal.y, name), workspace.rows.view(workspace.dual.z, name)
 
@@ -253,22 +243,14 @@ class Island:
         memory.predicted[self._x] = False
 
     def _warm_start(self) -> None:
-        step = self._scenario.step
-        if self._warm_at is None or step < self._warm_at:
-            self._y[:], self._z[:] = self._target, 0.0
-            self._y[self._x_lines] = self._target[self._x_lines, :1]
-            self._y[self._u_lines] = self._target[self._u_lines, :1]
-            self._saved = None
-            for plan in self._earlier:
-                plan[:] = np.nan
-        else:
-            self._saved, elapsed = (self._warm_at, *self._unshifted), step - self._warm_at
-            self._elapsed[0] = elapsed if elapsed <= self.shard.workspace.stages else 0
-            self._shift()
+        if self._warm.move_to(self._scenario.step):
             for name, chosen, carried in self._peaks:
                 y = self._views(name)[0]
                 y[chosen, 1] = y[carried, 1]
-        self._warm_at = step
+        else:
+            self._y[:], self._z[:] = self._target, 0.0
+            self._y[self._x_lines] = self._target[self._x_lines, :1]
+            self._y[self._u_lines] = self._target[self._u_lines, :1]
 
     def _conclude(self, outcome: Outcome, message: str | None) -> Report:
         memory, status, (u, x) = self._memory, outcome.status, self._own
@@ -318,10 +300,11 @@ class Island:
 
         promising = outcome.residual < USABLE_RESIDUAL or outcome.iterations < RUNAWAY_ITERATIONS
         if not finite or status is Status.INFEASIBLE or not (promising or status is Status.SUBOPTIMAL):
-            self._warm_at = None
+            self._warm.at = None
             # A start that has failed twice may be the cause.
-            if self._saved and (status is Status.INFEASIBLE or self._saved[0] == self._scenario.step - 1):
-                self._warm_at, self._y[:], self._z[:] = self._saved
+            was_at = self._warm.was_at
+            if was_at is not None and (status is Status.INFEASIBLE or was_at == self._scenario.step - 1):
+                self._warm.go_back()
 
     @cached_property
     def _fallback(self) -> Fallback:

@@ -8,7 +8,7 @@ import numpy as np
 from netdmpc._arrays import Floats
 from netdmpc.estimation._estimator import Estimate
 from netdmpc.model._scenario import Scenario
-from netdmpc.mpc._island import Island, WarmStart
+from netdmpc.mpc._island import Island, Iterate
 from netdmpc.mpc._memory import Memory
 from netdmpc.mpc._wiring import Wiring
 from netdmpc.solver._communicator import Rounds
@@ -23,7 +23,7 @@ class Planner:
         self._step: int | None = None
         self._sent: Floats | None = None
         self._factors: dict[str, Any] = {}
-        self._warm: dict[str, tuple[int, WarmStart]] = {}
+        self._warm: dict[str, tuple[int, Iterate]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Islands hold native code and addresses, so the copy must `rewire`. It keeps their warm starts."""

@@ -73,12 +73,9 @@ def judge(sums: Sums, progress: Progress, state: State, control: Control) -> Non
             progress.start_scale, progress.regauge = progress.scale, waiting or not progress.priced
     if phase <= PREDICT:
         # Of this iterate, since the scale may be left over from one that ran away.
-        term = (
-            max(sums.cost / max(sums.costs, 1), progress.start_scale)
-            if progress.priced
-            else 1 / sums.lightness
-        )
-        progress.idle = min(term, progress.scale) if progress.priced or sums.lightness > 0 else 0.0
+        mean = max(sums.cost / max(sums.costs, 1), progress.start_scale)
+        term = mean if progress.priced else 1 / sums.lightness if sums.lightness > 0 else 0.0
+        progress.idle = min(term, progress.scale)
         # Beside an iterate that was far larger, any residual would look small.
         progress.forget = not progress.wildest <= WILD * sums.cost or not finite
         progress.wildest = sums.cost if progress.forget else max(progress.wildest, sums.cost)
