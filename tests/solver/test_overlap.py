@@ -59,7 +59,7 @@ def test_bounds_on_inputs_alone_are_never_infeasible():
 
 # Inputs of very different weights, a plan far larger than its inputs, stiffness that is overrated,
 # and unstable plants whose feasible plans all run far away.
-@pytest.mark.parametrize("seed", [*range(10), 59, 86, 119, 176, 221, 299, 625, 976, 4119, 4436])
+@pytest.mark.parametrize("seed", [*range(10), 59, 86, 119, 176, 221, 299, 625, 976, 4119, 4436, 34147])
 def test_no_verdict_on_a_hard_problem_is_wrong(seed):
     project = hard_project(seed)
     assert not oracle.judge(project, solve(project, max_iterations=2000)).wrong

@@ -33,7 +33,8 @@ RESIDUAL_MARGIN, HELD_RESIDUAL_MARGIN = 0.3, 0.1
 FORCE_MARGIN = 1e-3
 # Behind a hard bound on a state, a small gap and a residual that stands still may hide a large multiplier.
 LIMITED_GAP_MARGIN = 0.002
-PLATEAU, LONGEST_PLATEAU = 10.0, 1e3
+# Behind any other bound it must stand stiller to count.
+PLATEAU, HELD_PLATEAU, LONGEST_PLATEAU = 10.0, 30.0, 1e3
 # Inputs smaller than these fractions of the plan's cost count as zero, the second if they are exactly so.
 COST_FLOOR, IDLE_FLOOR = 1e-9, 1e-6
 # What is this small beside the plan is rounding. A plan that has vanished beside the first residual,
@@ -195,11 +196,12 @@ def _margin(sums: Sums) -> float:
 @inlined
 def _plateau(sums: Sums, comparable: bool) -> float:
     """The allowance for a residual that hardly changes, while a multiplier is still on its way."""
-    if sums.limited == 0:
+    if sums.held == 0:
         return 1.0
     if not (comparable and sums.residual_change > 0):
         return LONGEST_PLATEAU
-    return min(max(1.0, math.sqrt(sums.residual / sums.residual_change) / PLATEAU), LONGEST_PLATEAU)
+    usual = PLATEAU if sums.limited > 0 else HELD_PLATEAU
+    return min(max(1.0, math.sqrt(sums.residual / sums.residual_change) / usual), LONGEST_PLATEAU)
 
 
 @inlined
