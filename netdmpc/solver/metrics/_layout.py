@@ -9,7 +9,7 @@ import numpy as np
 from netdmpc._arrays import Floats, Indices
 from netdmpc.native._kernel import Integers
 from netdmpc.native._simd import LANES
-from netdmpc.solver.metrics._multifrontal import HEAD, STRIP, Fronts, Part
+from netdmpc.solver.metrics._multifrontal import HEAD, MARGIN, STRIP, Fronts, Part
 
 
 @dataclass(slots=True, eq=False)
@@ -93,11 +93,11 @@ def _allot(parts: list[list[Front]], parents: Indices, floor: int) -> tuple[Indi
     for k, part in enumerate(parts):
         for front in part:
             area = len(tops) - 1 if front.lasting else 2 * k + odd[front.index]
-            starts.append((area, tops[area]))
-            tops[area] += triangle(len(front.touched))
+            starts.append((area, tops[area] + MARGIN))
+            tops[area] += MARGIN + triangle(len(front.touched))
             most[area] = max(most[area], tops[area])
             for child in (child for child in front.children if not child.lasting):
-                tops[2 * k + odd[child.index]] -= triangle(len(child.touched))
+                tops[2 * k + odd[child.index]] -= MARGIN + triangle(len(child.touched))
     areas, places = np.array(starts).T
     return floor + _begins(most)[areas] + places, floor + sum(most)
 

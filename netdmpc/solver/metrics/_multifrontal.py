@@ -5,7 +5,8 @@ it is its update, which is added into its parent. Pivots of order two come first
 
 Most fronts are small, so they are laid out for loops with no remainder. Columns go in strips of four, with
 idle unknowns to fill the last strip of pivots. Rows go in whole vectors, with the spare ones on top. Whatever
-a vector takes in from above the diagonal lands in rows that are not used, or is multiplied by zero.
+a vector takes in from above the diagonal lands in rows that are not used, or is multiplied by zero. Packed
+columns are written from last to first, so that it is overwritten: without AVX-512 a masked store is slow.
 """
 
 import math
@@ -20,7 +21,6 @@ from netdmpc.native._simd import (
     add,
     expand,
     gather,
-    leading,
     load,
     multiply,
     multiply_add,
@@ -28,7 +28,6 @@ from netdmpc.native._simd import (
     prefetch,
     reciprocal,
     store,
-    store_where,
     total,
     zeros,
 )
@@ -36,6 +35,8 @@ from netdmpc.native._simd import (
 STRIP = 4
 # A strip of minus L begins with six numbers of its triangle and six of its inverse pivots. Columns follow.
 HEAD = 12
+# The free entries before each update, for what its first columns write above the diagonal.
+MARGIN = LANES + STRIP
 # How many entries of L are fetched ahead of a solve.
 AHEAD = 1024
 # A line of `Fronts.table`. Each range ends where that of the next line begins. `TOP` is the first row in use.
@@ -158,8 +159,6 @@ def _eliminate(
         offset(diagonal, 2),
         paired > 2,
     )
-    panel[0], panel[1], panel[2], panel[3], panel[4], panel[5] = l10, l20, l21, l30, l31, l32
-    panel[6], panel[7], panel[8], panel[9], panel[10], panel[11] = p, a, q, r, b, s
     height = pitch - j - STRIP
     for i in range((j + STRIP) & -LANES, pitch, LANES):
         w0 = load(c0, i)
@@ -168,18 +167,20 @@ def _eliminate(
         w2 = _plus(load(c2, i), -w20, m0, -w21, m1)
         w3 = multiply_add(l32, w2, _plus(load(c3, i), -w30, m0, -w31, m1))
         m2, m3 = _scale(-r, -b, -s, w2, w3)
-        below, at = ~leading(j + STRIP - i), HEAD + i - j - STRIP
-        _keep(c0, scaled, i, w0, m0, offset(panel, at), below)
-        _keep(c1, offset(scaled, pitch), i, w1, m1, offset(panel, at + height), below)
-        _keep(c2, offset(scaled, 2 * pitch), i, w2, m2, offset(panel, at + 2 * height), below)
-        _keep(c3, offset(scaled, 3 * pitch), i, w3, m3, offset(panel, at + 3 * height), below)
+        at = HEAD + i - j - STRIP
+        _keep(c3, offset(scaled, 3 * pitch), i, w3, m3, offset(panel, at + 3 * height))
+        _keep(c2, offset(scaled, 2 * pitch), i, w2, m2, offset(panel, at + 2 * height))
+        _keep(c1, offset(scaled, pitch), i, w1, m1, offset(panel, at + height))
+        _keep(c0, scaled, i, w0, m0, offset(panel, at))
+    panel[0], panel[1], panel[2], panel[3], panel[4], panel[5] = l10, l20, l21, l30, l31, l32
+    panel[6], panel[7], panel[8], panel[9], panel[10], panel[11] = p, a, q, r, b, s
 
 
 @inlined
-def _keep(column: Reals, scaled: Reals, i: int, w: Any, lower: Any, panel: Reals, below: Any) -> None:
+def _keep(column: Reals, scaled: Reals, i: int, w: Any, lower: Any, panel: Reals) -> None:
     store(column, i, lower)
     store(scaled, i, w)
-    store_where(panel, 0, below, lower)
+    store(panel, 0, lower)
 
 
 @inlined
@@ -200,17 +201,20 @@ def _factor_front(f: Fronts, n: Numbers, line: Integers) -> None:
         diagonal = offset(n.diagonal, first + done)
         _eliminate(front, offset(n.scaled, done * pitch), pitch, j, diagonal, line[PAIRED] - done, panel)
         panel, strip = offset(panel, HEAD + STRIP * (pitch - j - STRIP)), strip + 1
-    update = offset(n.updates, line[UPDATE])
-    for j in range(top + pivots, pitch, STRIP):
-        height = pitch - j
+    order = pitch - top - pivots
+    strips = (order + STRIP - 1) // STRIP
+    for k in range(strips - 1, -1, -1):
+        j, height = top + pivots + STRIP * k, order - STRIP * k
+        update = offset(n.updates, line[UPDATE] + 2 * k * (order + height + 1))
         for i in range(j & -LANES, pitch, LANES):
-            a, b, c, d = _strip_at(f, n, strip, pitch, j, i, pivots)
-            store_where(update, i - j, ~leading(j - i), a)
-            store_where(update, i - j + height - 1, ~leading(j - i + 1), b)
-            store_where(update, i - j + 2 * height - 3, ~leading(j - i + 2), c)
-            store_where(update, i - j + 3 * height - 6, ~leading(j - i + 3), d)
-        update, strip = offset(update, 4 * height - 6), strip + 1
-    for k in range(f.strips[2 * line[FIRST_STRIP] + 1], 0 if pivots else f.strips[2 * strip + 1]):
+            a, b, c, d = _strip_at(f, n, strip + k, pitch, j, i, pivots)
+            store(update, i - j + 3 * height - 6, d)
+            store(update, i - j + 2 * height - 3, c)
+            store(update, i - j + height - 1, b)
+            store(update, i - j, a)
+    for k in range(
+        f.strips[2 * line[FIRST_STRIP] + 1], 0 if pivots else f.strips[2 * strips + 2 * strip + 1]
+    ):
         n.updates[f.places[k]] = add(f.values[k], n.updates[f.places[k]])
 
 
