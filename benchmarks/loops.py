@@ -4,6 +4,7 @@ import argparse
 import ctypes
 import gc
 import logging
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
@@ -21,7 +22,7 @@ from benchmarks.stacked import Stacked
 from netdmpc import examples
 
 ERROR, STEPS, TURNS = 1e-3, 12, 5
-# A slower loop is cut short.
+# A slower loop is cut short. The quicker ones take turns for as long again.
 MOST_SECONDS = 6.0
 SPARSE = ("OSQP", "PIQP")
 TOLERANCES = 10 ** -np.arange(1, 10, 0.5)
@@ -78,7 +79,7 @@ class Loop:
         times = self._times(solver, np.inf)
         assert times, "a plan is off"
         metric = solver.controller._planner.islands[0].shard.choice.metric
-        return {"times": self._best(solver, times), "metric": metric, "setup": solver.setup_seconds}
+        return {"times": times, "metric": metric, "setup": solver.setup_seconds}
 
     def peer(self, make: Callable[..., Any], start: int, most: float) -> dict[str, Any] | None:
         """At the loosest tolerance, from the `start`-th on, that keeps every plan within the error."""
@@ -88,6 +89,20 @@ class Loop:
             if times := self._times(solver, most):
                 return {"times": self._best(solver, times), "index": index}
         return None
+
+    def race(self, peers: dict[str, tuple[Callable[..., Any], int]], **settings: Any) -> dict[str, Any]:
+        """By turns, so that all meet the same machine, whose speed drifts. Each step keeps its best time."""
+        solvers = {"netdmpc": Ours(self.network, self.qp, **settings)}
+        for name, (make, index) in peers.items():
+            solvers[name] = make(self.network, self.qp)
+            solvers[name].accuracy(TOLERANCES[index])
+        turns: dict[str, list] = {name: [] for name in solvers}
+        end = time.monotonic() + MOST_SECONDS
+        while time.monotonic() < end or len(turns["netdmpc"]) < 2:
+            for name, solver in solvers.items():
+                turns[name].append(self._times(solver, np.inf))
+        whole = {name: [*filter(None, times)] for name, times in turns.items()}
+        return {"times": {name: np.min(times, axis=0).tolist() for name, times in whole.items() if times}}
 
     def _times(self, solver: Any, most: float) -> list[float] | None:
         """Of the warm steps. None if a plan is off; cut short once they have taken `most` seconds."""
@@ -103,7 +118,7 @@ class Loop:
         return times
 
     def _best(self, solver: Any, times: list[float]) -> list[float]:
-        """A quick loop runs again, and each step keeps its best time."""
+        """A quick loop runs again, so that luck does not choose the setting."""
         turns = [times]
         for _ in range(min(TURNS, int(1 / sum(times))) if len(times) == STEPS else 0):
             turns += filter(None, [self._times(solver, np.inf)])
@@ -126,6 +141,7 @@ def compare(name: str, options: argparse.Namespace) -> Iterator[dict[str, Any]]:
         ctypes.CDLL(None).malloc_trim(0)
         ours = apart(partial(loop.ours, metric=options.metric))
         found = {"plant": name, "size": size, "active": float(loop.active), "netdmpc": ours}
+        finalists = {}
         for peer in (peer for peer in entrants if size <= PEERS[peer][1]):
             results: list[tuple[float, dict[str, Any], Any]] = []
             for make, start in entrants[peer]:
@@ -134,9 +150,14 @@ def compare(name: str, options: argparse.Namespace) -> Iterator[dict[str, Any]]:
                     results.append((behind(result, ours), result, make))
             results.sort(key=itemgetter(0))
             # A loop that was cut short may have met its tolerance by luck, so a whole one counts first.
-            found[peer] = max((r for _, r, _ in results), key=lambda r: len(r["times"]), default=None)
+            _, found[peer], make = max(results, key=lambda r: len(r[1]["times"]), default=(None,) * 3)
+            if found[peer] and len(found[peer]["times"]) == STEPS:
+                finalists[peer] = make, found[peer]["index"]
             near = [(make, max(r["index"] - 1, 0)) for lag, r, make in results if lag < 1.5 * results[0][0]]
             entrants[peer] = near[: 3 if size < 100 else 1]
+        if sum(ours["times"]) < MOST_SECONDS:
+            for solver, times in apart(partial(loop.race, finalists, metric=options.metric))["times"].items():
+                found[solver]["times"] = times
         lags = {peer: behind(found[peer], ours) for peer in SPARSE if found.get(peer)}
         entrants = {
             p: e
