@@ -99,6 +99,9 @@ class Compiled:
                 terms.soft_lower[:], terms.soft_upper[:] = low, high
                 terms.soft_linear[:] = _numbers.non_negative(vector(term.linear, size))
                 terms.soft_quadratic[:] = _numbers.non_negative(vector(term.quadratic, size))
+            self._primal = Primal(size, *np.zeros((len(Primal._fields) - 1, size)))
+            soft = np.flatnonzero(terms.soft_linear + terms.soft_quadratic)
+            self._minimise = fuse(minimise(terms, self._primal, soft, len(soft)))
         elif isinstance(term, Polytope):
             normals = _numbers.matrix(_numbers.array(term.C, None), None, size)
             self._faces = normals, vector(term.d, len(normals), np.inf)
@@ -123,11 +126,9 @@ class Compiled:
     def prox(self, point: Floats, step: Floats) -> Floats:
         """The steps are all the same, unless `terms` is set."""
         if self.terms is not None:
-            primal = Primal(self._size, *np.zeros((len(Primal._fields) - 1, self._size)))
-            primal.aim[:], primal.compliance[:] = point, step
-            soft = np.flatnonzero(self.terms.soft_linear + self.terms.soft_quadratic)
-            fuse(minimise(self.terms, primal, soft, len(soft)))()
-            return primal.y
+            self._primal.aim[:], self._primal.compliance[:] = point, step
+            self._minimise()
+            return self._primal.y.copy()
         if self._faces is not None:
             return _nearest(point, *self._faces)
         if isinstance(self.term, Prox):
