@@ -10,10 +10,11 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/.has-base
 	$(BIN)/netdmpc demo
 
+# Three workers on two cores, since those that test the network often wait.
 test: .venv/.has-test
 test-lowest: .venv-lowest/.has-test
 test test-lowest:
-	$(<D)/bin/pytest --numprocesses 2 --dist worksteal -m 'not realtime'
+	$(<D)/bin/pytest --numprocesses 3 --dist worksteal -m 'not realtime'
 	$(<D)/bin/pytest -m realtime
 
 tears: .venv/.has-test

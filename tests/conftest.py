@@ -1,6 +1,6 @@
 import os
 
-# Before NumPy loads: two workers with a BLAS thread per core would only fight.
+# Before NumPy loads: workers with a BLAS thread per core would only fight.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
