@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 import netdmpc
 import plant_sim
@@ -62,7 +63,9 @@ def test_everything_public_is_described():
     assert not unmentioned([*keys_of(DrillTable), *KEYS, *shipped()], "drills")
     assert not unmentioned(netdmpc.Status, "run-folder")
     for command in app.registered_commands:
-        options = re.findall(r"^  (--[\w-]+)", cli(command.name, "--help").stdout, re.MULTILINE)
+        helped = CliRunner().invoke(app, [command.name, "--help"]).stdout
+        options = re.findall(r"^  (--[\w-]+)", helped, re.MULTILINE)
+        assert "--help" in options
         assert not unmentioned({command.name, *options} - {"--help"}, "commands")
 
 

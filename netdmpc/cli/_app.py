@@ -6,6 +6,7 @@ import typer
 
 import netdmpc
 from netdmpc.cli import _deployment, _operating, _processes, _projects, _runs, _split
+from netdmpc.cli._startup import defer_numpy_tools
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
@@ -25,6 +26,7 @@ def _main(
     ] = False,
 ) -> None:
     """Distributed model predictive control over ZeroMQ. Start with `netdmpc demo`."""
+    defer_numpy_tools()
 
 
 for _command in (

@@ -66,3 +66,12 @@ def test_loading_a_small_undamped_plant_needs_no_sparse_solver():
     program = "import sys, netdmpc; netdmpc.load(netdmpc.examples.path('masses')); print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert {"scipy.sparse", "scipy.sparse.linalg"} & set(done.stdout.split()) == {"scipy.sparse"}
+
+
+def test_numpys_tools_load_only_for_a_plant_that_asks_for_them():
+    program = (
+        "import sys; from netdmpc.cli._startup import defer_numpy_tools; defer_numpy_tools()\n"
+        "import numpy, scipy.linalg; assert 'numpy.f2py.crackfortran' not in sys.modules\n"
+        "from numpy.testing import assert_equal; assert_equal(1, 1); numpy.f2py.get_include()"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -30,9 +30,10 @@ PROJECTS = {
 @pytest.mark.parametrize("name", PROJECTS)
 def test_sites_give_the_trajectory_of_one_process(name, tmp_path):
     file = write(tmp_path / "project.toml", PROJECTS[name])
-    cli("run", file, "--steps", 16, "--out", tmp_path / "run")
+    steps = 6 if name == "filters" else 16  # The office takes many exchanges a step.
+    cli("run", file, "--steps", steps, "--out", tmp_path / "run")
     run = netdmpc.load_run(tmp_path / "run")
-    assert_same_trajectory(run, netdmpc.simulate(netdmpc.load(file), 16))
+    assert_same_trajectory(run, netdmpc.simulate(netdmpc.load(file), steps))
     assert not {"site_lost", "routed_around"} & {event["event"] for event in run.events}
 
 
