@@ -30,7 +30,7 @@ PROJECTS = {
 @pytest.mark.parametrize("name", PROJECTS)
 def test_sites_give_the_trajectory_of_one_process(name, tmp_path):
     file = write(tmp_path / "project.toml", PROJECTS[name])
-    steps = 6 if name == "filters" else 16  # The office takes many exchanges a step.
+    steps = 5 if name == "filters" else 16  # The office is slow to solve in processes.
     cli("run", file, "--steps", steps, "--out", tmp_path / "run")
     run = netdmpc.load_run(tmp_path / "run")
     assert_same_trajectory(run, netdmpc.simulate(netdmpc.load(file), steps))

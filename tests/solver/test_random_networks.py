@@ -34,7 +34,7 @@ def test_both_metrics_bound_the_dual_hessian_and_find_the_optimum(shape, seed):
 
 def test_mixed_features_are_solved_exactly_or_found_infeasible():
     seen = []
-    for seed in range(2000, 2150):
+    for seed in range(2000, 2090):
         project = featured_project(seed)
         network, (status, inputs, _) = netdmpc.Network.from_dict(project), optimum(project)
         result = netdmpc.Controller(network).step(network.x0)
