@@ -153,8 +153,8 @@ def compare(name: str, options: argparse.Namespace) -> Iterator[dict[str, Any]]:
             _, found[peer], make = max(results, key=lambda r: len(r[1]["times"]), default=(None,) * 3)
             if found[peer] and len(found[peer]["times"]) == STEPS:
                 finalists[peer] = make, found[peer]["index"]
-            near = [(make, max(r["index"] - 1, 0)) for lag, r, make in results if lag < 1.5 * results[0][0]]
-            entrants[peer] = near[: 3 if size < 100 else 1]
+            near = [(make, max(r["index"] - 1, 0)) for lag, r, make in results if lag < 2.5 * results[0][0]]
+            entrants[peer] = near[: 4 if size < 100 else 2]
         if sum(ours["times"]) < MOST_SECONDS:
             for solver, times in apart(partial(loop.race, finalists, metric=options.metric))["times"].items():
                 found[solver]["times"] = times
