@@ -107,7 +107,7 @@ def node_arguments(project: Project, processes: int | None) -> dict[str, list[st
     count = len(project.subsystems)
     if processes is None and count > MAX_DEFAULT_PROCESSES:
         raise InputError(
-            f"{project.source}: a process for each of {count} subsystems would take about {count // 7} GB; "
+            f"{project.source}: a process for each of {count} subsystems would take about {count // 13} GB; "
             "give --processes, or --in-process"
         )
     if processes is None or processes >= count:
