@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 
 # What only developers install may have any version that fits.
-TOOLS = {"test", "lint", "bench"}
+TOOLS = {"test", "lint", "bench", "frameworks"}
 
 
 def pin(requirement: str) -> str:
