@@ -10,11 +10,12 @@ from netdmpc._arrays import Floats
 from netdmpc.drill._script import Fault, Script
 from netdmpc.launch._simulate import simulate
 from netdmpc.mpc._controller import Controller
+from netdmpc.net._messages import node_name
 from netdmpc.project._network import Network
 from netdmpc.report._run import Run
 from netdmpc.runs._assessment import Steps, anywhere, assess
 
-# A recovery counts once it has lasted this many steps, or until the next fault.
+# A recovery counts once it has lasted this many steps, or until the next fault, repair or plug.
 LASTING = 3
 # A site's gateway may take this long to begin, and a timeout more until its earlier self is known to be gone.
 RESTART_SECONDS = 0.5
@@ -62,13 +63,14 @@ def judge(script: Script, run: Run, rivals_refused: Sequence[bool]) -> list[Verd
         verdicts.append(
             Verdict(f"at most {limit} steps of {name} not solved", unsolved <= limit, str(unsolved))
         )
+    repairs = [fault.until for fault in table.faults if fault.until is not None]
+    repairs += [event["step"] for event in run.events if event["event"] in ("plug", "unplug")]
+    changes = [*repairs, *(fault.step for fault in table.faults)]
     if expect.solving_within is not None:
         spans = [(_noticed(fault, run), fault.until or table.steps) for fault in table.faults]
         what = "live nodes solving within {} steps of a fault being noticed"
-        verdicts.append(_recovery(what, expect.solving_within, _solving(run, table.faults), spans))
+        verdicts.append(_recovery(what, expect.solving_within, _solving(run, table.faults), spans, changes))
     if expect.optimal_within is not None:
-        repairs = [fault.until for fault in table.faults if fault.until is not None]
-        repairs += [event["step"] for event in run.events if event["event"] in ("plug", "unplug")]
         quiet = [
             step
             for step in repairs or [0]
@@ -79,7 +81,7 @@ def judge(script: Script, run: Run, rivals_refused: Sequence[bool]) -> list[Verd
             for step in quiet
         ]
         what = "the central optimum within {} steps of a repair or plug"
-        verdicts.append(_recovery(what, expect.optimal_within, optimal_steps(script, run), spans))
+        verdicts.append(_recovery(what, expect.optimal_within, optimal_steps(script, run), spans, changes))
     if expect.cost_within is not None or expect.trajectory_within is not None:
         clean = simulate(Network(script.project), table.steps)
         if expect.cost_within is not None:
@@ -127,11 +129,17 @@ def _gap(ours: Floats, theirs: Floats) -> float:
     return float(np.nan_to_num(np.abs(ours - theirs), nan=0.0).max(initial=0.0))
 
 
-def _recovery(expectation: str, limit: int, good: Steps, spans: Sequence[tuple[int, int]]) -> Verdict:
+def _recovery(
+    expectation: str, limit: int, good: Steps, spans: Sequence[tuple[int, int]], changes: Sequence[int]
+) -> Verdict:
     """The longest time from the start of a span until things stay good, or until the span ends."""
+
+    def lasts(step: int, end: int) -> bool:
+        return bool(good[step : min(step + LASTING, end, *(k for k in changes if k > step))].all())
+
     longest, never = 0, False
     for start, end in spans:
-        steps = next((k - start for k in range(start, end) if good[k : min(k + LASTING, end)].all()), None)
+        steps = next((k - start for k in range(start, end) if lasts(k, end)), None)
         never |= steps is None and (end == len(good) or end - start > limit)
         longest = max(longest, end - start if steps is None else steps)
     return Verdict(
@@ -145,7 +153,14 @@ def _noticed(fault: Fault, run: Run) -> int:
     """The step at which it was first seen. What need not be seen, or was missed, counts from its start."""
     seen = fault.kind in NOTICES and not (fault.process or fault.site)
     notices = (NOTICES[fault.kind], "routed_around") if seen else ()
-    steps = (int(e["step"]) for e in run.events if e["event"] in notices and fault.holds_at(e["step"]))
+    nodes = {fault.target, *map(node_name, fault.subsystems)}
+    steps = (
+        int(event["step"])
+        for event in run.events
+        if event["event"] in notices
+        and fault.holds_at(event["step"])
+        and nodes.intersection(event.get("processes") or [event.get("process")])
+    )
     return min(steps, default=fault.step)
 
 
