@@ -143,6 +143,10 @@ class Lockstep:
         """
         mesh, linger = self._mesh, linger and self.active > 0
         while (self.active or linger) and not self.runnable and time.monotonic() < until:
+            if mesh.connecting:
+                # A blocking receive would sleep through the subscription, and so delay the first frames.
+                mesh.poller.poll(round(1000 * TICK_SECONDS))
+                break
             try:
                 frame, key = mesh.frame()
             except zmq.Again:

@@ -57,6 +57,8 @@ class Mesh:
             self.port = sockets.bind(self._inbox, bind)
         self._resolver = Resolver()
         self._outlets: dict[str, _Outlet] = {}
+        # New outlets, until their subscription arrives or they are dialled again.
+        self.connecting: set[str] = set()
         self._senders: dict[str, Callable[[bytes], object]] = {}
         self._roster: Roster | None = None
         # For each peer: when it was last heard, or else became a peer.
@@ -89,9 +91,11 @@ class Mesh:
         for name in self._outlets.keys() - wanted:
             self._close(self._outlets.pop(name).socket)
             del self._senders[name]
+        self.connecting &= wanted
         for name in wanted:
             if name not in self._outlets or self._outlets[name].target != self._target(name):
                 self._dial(name, now)
+                self.connecting.add(name)
 
     def send(self, peer: str, kind: str, body: Any) -> None:
         self.publish(peer, encode(peer, self.me, kind, body))
@@ -143,6 +147,7 @@ class Mesh:
         for socket, _ in self.poller.poll(0):
             for name in [name for name, outlet in self._outlets.items() if outlet.socket is socket]:
                 if socket.recv(NOBLOCK)[:1] == b"\x01":
+                    self.connecting.discard(name)
                     for peer in [name] if self._direct else list(self._heard):
                         self.send(peer, "ping", True)
                         self.on_ready(peer)
@@ -160,6 +165,7 @@ class Mesh:
         for name in broken:
             if now - self._outlets[name].opened > patience:
                 self._dial(name, now)
+                self.connecting.discard(name)
 
     def hearing(self) -> tuple[list[str], list[str]]:
         """The peers that have fallen silent, and those that answer."""

@@ -50,18 +50,39 @@ def spoil(mesh, rng):
     mesh.publish = spoiled
 
 
+def open_meshes(stack):
+    here, meshes = Endpoint("127.0.0.1"), {}
+    for name in PEERS:
+        stack.callback((sockets := Sockets(None)).close)
+        meshes[name] = Mesh(sockets, name, TIMEOUT, here, here)
+    members = {
+        name: Member(incarnation=0, subsystems=[], endpoint=f"tcp://127.0.0.1:{mesh.port}")
+        for name, mesh in meshes.items()
+    }
+    return meshes, Roster(epoch=0, members=members, cuts=[], keys={}, relay=None, additions=[])
+
+
+def test_a_new_connection_ends_the_wait_for_a_round(monkeypatch):
+    with ExitStack() as stack:
+        meshes, roster = open_meshes(stack)
+        mesh, ready = meshes["a"], []
+        mesh.update(roster, ["b"])
+        mesh.on_ready = ready.append
+        lockstep, end = Lockstep(mesh, TIMEOUT), time.monotonic() + TIMEOUT
+        lockstep.start((1, "x"), ["b"], talk("a"), lambda result: None)
+        monkeypatch.setattr(mesh, "frame", lambda: pytest.fail("it waits on the inbox alone"))
+        while not ready:
+            assert time.monotonic() < end
+            meshes["b"].receive()
+            lockstep.listen(end)
+            mesh.tend(time.monotonic())
+        assert ready == ["b"] and not mesh.connecting
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_frames_are_taken_in_order_whatever_happens_to_them(seed):
     with ExitStack() as stack:
-        here, meshes, results = Endpoint("127.0.0.1"), {}, {}
-        for name in PEERS:
-            stack.callback((sockets := Sockets(None)).close)
-            meshes[name] = Mesh(sockets, name, TIMEOUT, here, here)
-        members = {
-            name: Member(incarnation=0, subsystems=[], endpoint=f"tcp://127.0.0.1:{mesh.port}")
-            for name, mesh in meshes.items()
-        }
-        roster = Roster(epoch=0, members=members, cuts=[], keys={}, relay=None, additions=[])
+        (meshes, roster), results = open_meshes(stack), {}
         locksteps = {name: Lockstep(mesh, timeout=0.1) for name, mesh in meshes.items()}
         for name, mesh in meshes.items():
             mesh.update(roster, PEERS[name])
