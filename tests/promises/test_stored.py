@@ -20,6 +20,7 @@ from tests.processes import cli, until
 
 STORED = Path(__file__).parents[1] / "stored"
 PROJECTS, SITE, FRAMES = (STORED / "format-1" / name for name in ("projects", "site", "frames"))
+SECOND = STORED / "format-2"
 RELEASED = (Path(__file__).parent / "released" / "0.1.0.txt").read_text().splitlines()
 
 
@@ -206,3 +207,37 @@ def test_a_process_of_the_first_release_may_join_unless_it_lacks_a_setting():
         )
     overlap = signature_of(project.with_settings("solver", metric="overlap"))
     assert "is 'overlap' in its project and 'auto' in" in mismatch(overlap, signature_of(project), set())
+
+
+def test_what_format_2_stored_opens_whole():
+    project = read(SECOND / "project.expected.json")
+    del project["format"]
+    assert_holds(netdmpc.load(SECOND / "project.toml").to_dict(), project)
+    drill = load_drill(str(SECOND / "drill.toml"))
+    assert_holds(drill.table.model_dump(), read(SECOND / "drill.expected.json"))
+    run, stored = netdmpc.load_run(SECOND / "run"), read(SECOND / "run.expected.json")
+    # These two are computed as the run is read, so their last digits may differ.
+    for key in ("bill", "summary"):
+        numbers = {name: value for name, value in stored.pop(key).items() if isinstance(value, int | float)}
+        assert {name: getattr(run, key)[name] for name in numbers} == pytest.approx(numbers)
+    assert_holds({key: getattr(run, key) for key in stored}, stored)
+    assert (run.stamps == np.datetime64("2026-03-02T05:00") + run.steps * np.timedelta64(1, "m")).all()
+
+
+def test_the_sites_of_a_run_of_format_2_go_on_from_their_saved_state(system):
+    shutil.copytree(SECOND, system.folder, dirs_exist_ok=True)
+    file, stored = system.folder / "project.toml", read(SECOND / "run.expected.json")
+    before, joined = len(stored["time"]), len(system.events("joined"))
+    simulator = system.start("simulator", file, "--bind", "tcp://127.0.0.1:*")
+    processes = [system.broker(file), system.node(file, "hall"), system.node(file, "store")]
+    until(lambda: len(system.events("joined")) == joined + 2)
+    flags = "--simulator", simulator.stdout.readline().split()[-1], "--steps", before + 3
+    system.finishes(*[system.plant(file, "--site", site, *flags) for site in ("north", "south")], *processes)
+
+    run = netdmpc.load_run(system.out)
+    assert (run.state, len(run.time)) == ("finished", before + 3)
+    for key in ("y", "u", "status"):
+        assert_holds({name: rows[:before] for name, rows in getattr(run, key).items()}, stored[key])
+    # The operator's bound still holds the hall back, and the store is still in manual.
+    assert run.u["hall"][before:, 0] == pytest.approx(0.5) and (run.status["hall"][before:] == "solved").all()
+    assert (run.u["store"][before:] == 0.75).all() and (run.status["store"][before:] == "manual").all()
