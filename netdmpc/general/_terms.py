@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -99,9 +100,6 @@ class Compiled:
                 terms.soft_lower[:], terms.soft_upper[:] = low, high
                 terms.soft_linear[:] = _numbers.non_negative(vector(term.linear, size))
                 terms.soft_quadratic[:] = _numbers.non_negative(vector(term.quadratic, size))
-            self._primal = Primal(size, *np.zeros((len(Primal._fields) - 1, size)))
-            soft = np.flatnonzero(terms.soft_linear + terms.soft_quadratic)
-            self._minimise = fuse(minimise(terms, self._primal, soft, len(soft)))
         elif isinstance(term, Polytope):
             normals = _numbers.matrix(_numbers.array(term.C, None), None, size)
             self._faces = normals, vector(term.d, len(normals), np.inf)
@@ -126,9 +124,10 @@ class Compiled:
     def prox(self, point: Floats, step: Floats) -> Floats:
         """The steps are all the same, unless `terms` is set."""
         if self.terms is not None:
-            self._primal.aim[:], self._primal.compliance[:] = point, step
-            self._minimise()
-            return self._primal.y.copy()
+            primal, run = self._separable
+            primal.aim[:], primal.compliance[:] = point, step
+            run()
+            return primal.y.copy()
         if self._faces is not None:
             return _nearest(point, *self._faces)
         if isinstance(self.term, Prox):
@@ -173,6 +172,15 @@ class Compiled:
             return last * np.nan
 
         return iterate
+
+    @cached_property
+    def _separable(self) -> tuple[Primal, Callable[[], object]]:
+        """The iteration's own kernel, on vectors of this term's size. Most terms never need it."""
+        terms = self.terms
+        assert terms is not None
+        primal = Primal(self._size, *np.zeros((len(Primal._fields) - 1, self._size)))
+        soft = np.flatnonzero(terms.soft_linear + terms.soft_quadratic)
+        return primal, fuse(minimise(terms, primal, soft, len(soft)))
 
     def _in_ball(self, values: Floats, vectors: Floats, slope: Floats) -> Floats:
         from scipy.optimize import brentq
